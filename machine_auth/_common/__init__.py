@@ -1,0 +1,1 @@
+"""What every layer needs: errors, option checks, safe text. Imports nothing else of ours."""

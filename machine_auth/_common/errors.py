@@ -1,0 +1,87 @@
+"""The error tree, and the fixed text that a caller may see for each code."""
+
+from typing import ClassVar
+
+DESCRIPTIONS = {
+    "missing_token": "A bearer token is required.",
+    "malformed_header": "Send one Authorization header that holds one bearer token.",
+    "token_too_large": "The token is too large.",
+    "opaque_token": "The token is opaque. A JWT is needed: mint one with token_format set to jwt.",
+    "malformed_token": "The token is not a well-formed JWT.",
+    "unsupported_algorithm": "The token's signature algorithm is not accepted.",
+    "wrong_issuer": "The token is not from a trusted issuer.",
+    "unknown_key": "The token was signed with an unknown key.",
+    "bad_signature": "The token's signature is not valid.",
+    "invalid_claim": "A claim in the token is missing or not valid.",
+    "expired": "The token has expired.",
+    "not_yet_valid": "The token is not valid yet.",
+    "lifetime_too_long": "The token's lifetime is too long.",
+    "wrong_audience": "The token is not meant for this service.",
+    "not_a_machine": "The token does not stand for an accepted machine.",
+    "revoked": "The token or its machine has been revoked.",
+    "insufficient_permissions": "The machine lacks a required permission.",
+    "machine_not_allowed": "The machine may not use this resource.",
+    "keys_unavailable": "The issuer's keys are unavailable. Try again later.",
+    "revocations_unavailable": "The revocation list is unavailable. Try again later.",
+}
+
+
+class MachineAuthError(Exception):
+    """The root of every error that this library raises."""
+
+
+class ConfigurationError(MachineAuthError):
+    """An option or argument is unusable or unsafe. The message names it and the remedy."""
+
+
+class AuthError(MachineAuthError):
+    """A request was refused.
+
+    `code` is stable, `description` is fixed text that is safe to send to the caller, and `hint`
+    is for the operator alone. `status` is the HTTP status that fits.
+    """
+
+    status: ClassVar[int] = 401
+
+    def __init__(self, code: str, hint: str) -> None:
+        super().__init__(code, hint)
+        self.code = code
+        self.description = DESCRIPTIONS[code]
+        self.hint = hint
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.hint}"
+
+
+class MissingTokenError(AuthError):
+    """The request has no Authorization header, or uses another scheme."""
+
+
+class InvalidRequestError(AuthError):
+    """The Authorization header does not hold exactly one bearer token."""
+
+    status = 400
+
+
+class InvalidTokenError(AuthError):
+    """The token breaks one of the verifier's rules."""
+
+
+class ForbiddenError(AuthError):
+    """The machine is known but may not do this. `permissions` are those the route asks for."""
+
+    status = 403
+
+    def __init__(self, code: str, hint: str, *, permissions: tuple[str, ...] = ()) -> None:
+        super().__init__(code, hint)
+        self.permissions = permissions
+
+
+class UnavailableError(AuthError):
+    """Keys or revocations are out of reach. Try again in `retry_after` seconds."""
+
+    status = 503
+
+    def __init__(self, code: str, hint: str, *, retry_after: int = 1) -> None:
+        super().__init__(code, hint)
+        self.retry_after = retry_after
