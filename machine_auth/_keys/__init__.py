@@ -1,0 +1,1 @@
+"""Where keys come from: import, selection, static keys and remote keys."""

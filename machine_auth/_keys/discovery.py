@@ -1,0 +1,49 @@
+"""Finds an issuer's key URL in its metadata: OpenID Connect first, then RFC 8414."""
+
+import httpx
+
+from machine_auth._common import urls
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.text import quoted
+from machine_auth._keys.jwk import parse_document
+from machine_auth._keys.pem import UnusableKeyError
+from machine_auth._refresh.deadline import LoadError
+from machine_auth._refresh.fetch import Send
+
+
+def find_jwks_url(issuer: str, send: Send, *, allow_http: bool) -> httpx.URL:
+    """Return the `jwks_uri` that the issuer publishes, or raise LoadError."""
+    base = httpx.URL(issuer)
+    path = base.path.rstrip("/")
+    problems = []
+    for location in (
+        f"{path}/.well-known/openid-configuration",
+        f"/.well-known/oauth-authorization-server{path}",
+    ):
+        reply = send(base.copy_with(path=location), None)
+        if reply.status == 429 or reply.retry_after:
+            raise LoadError(f"{location}: {reply.describe()}", retry_after=reply.retry_after)
+        try:
+            if reply.status == 200:
+                return _jwks_url_in(reply.body, issuer, allow_http)
+            problems.append(f"{location}: {reply.describe()}")
+        except UnusableKeyError as reason:
+            problems.append(f"{location}: {reason}")
+    raise LoadError(f"discovery failed ({'; '.join(problems)})")
+
+
+def _jwks_url_in(body: bytes, issuer: str, allow_http: bool) -> httpx.URL:
+    metadata = parse_document(body)
+    if metadata.get("issuer") != issuer:  # RFC 8414 3.3
+        raise LoadError(
+            f"the discovery document's issuer is {quoted(metadata.get('issuer'))}, "
+            f"not {quoted(issuer)}"
+        )
+    try:
+        url = urls.trusted_url("jwks_uri", metadata.get("jwks_uri"), allow_http=allow_http)
+    except ConfigurationError as error:
+        raise LoadError(f"the discovery document is unusable: {error}") from None
+    # The exception for loopback is the operator's to use, not a remote document's.
+    if url.scheme == "http" and httpx.URL(issuer).scheme == "https" and not allow_http:
+        raise LoadError("the discovery document leads from https to a plain http jwks_uri")
+    return url

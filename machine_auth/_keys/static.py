@@ -1,0 +1,37 @@
+"""Keys given outright, for verifying without a network."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.text import unwrapped
+from machine_auth._keys.jwk import import_key_set, parse_document
+from machine_auth._keys.pem import UnusableKeyError, jwks_from_pem
+from machine_auth._refresh.value import Fixed
+
+
+class StaticKeys:
+    """Public keys that never change: a PEM key or certificate, a JWK, or a JWKS.
+
+    `source` is the content, as str, bytes or dict. A private key is refused.
+    """
+
+    def __init__(self, source: str | bytes | Mapping[str, Any]) -> None:
+        try:
+            self._source = Fixed(import_key_set(_entries(source)))
+        except UnusableKeyError as reason:
+            raise ConfigurationError(
+                f"StaticKeys cannot use its source: {reason}. It takes the content (not the path) "
+                "of a PEM public key or certificate, a JWK or a JWKS"
+            ) from None
+
+
+def _entries(source: object) -> object:
+    if isinstance(source, str | bytes):
+        text = unwrapped(source)
+        if not text.startswith("{"):
+            return jwks_from_pem(text)
+        source = parse_document(text)
+    if not isinstance(source, Mapping):
+        raise UnusableKeyError(f"it is a {type(source).__name__}, not a str, bytes or dict")
+    return source["keys"] if "keys" in source else [dict(source)]

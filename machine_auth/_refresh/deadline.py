@@ -1,0 +1,48 @@
+"""A hard time limit on blocking work that has none of its own."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+T = TypeVar("T")
+
+# Python cannot stop a thread. Past this many stuck ones, we stop making more.
+_MAX_STUCK = 3
+
+
+class LoadError(Exception):
+    """A load failed. The message is for the operator, and is safe to log."""
+
+    def __init__(self, message: str, *, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class Deadline:
+    """Runs work on a daemon thread, and gives up on it after a fixed time."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self._stuck: list[threading.Thread] = []
+
+    def run(self, work: Callable[[], T]) -> T:
+        """Return or raise what `work` does, or raise LoadError when the time is up."""
+        self._stuck = [thread for thread in self._stuck if thread.is_alive()]
+        if len(self._stuck) >= _MAX_STUCK:
+            raise LoadError(f"{len(self._stuck)} earlier attempts timed out and are still stuck")
+        outcome: Future[T] = Future()
+
+        def attempt() -> None:
+            try:
+                outcome.set_result(work())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        worker = threading.Thread(target=attempt, name="machine-auth-io", daemon=True)
+        worker.start()
+        worker.join(self.seconds)
+        if not outcome.done():
+            self._stuck.append(worker)
+            raise LoadError(f"timed out: no full answer within {self.seconds:g} s")
+        return outcome.result()

@@ -1,0 +1,198 @@
+"""Carries out the refresh policy: one shared load at a time, on a short-lived daemon thread."""
+
+import math
+import random
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeAlias, TypeVar
+
+from machine_auth._common.fork import ForkSafe
+from machine_auth._common.log import logger
+from machine_auth._refresh.deadline import LoadError
+from machine_auth._refresh.policy import Policy, Step
+from machine_auth._refresh.waiting import Load, Waiting
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SourceStats:
+    """The health of the keys or of the revocation list.
+
+    `fetches` counts finished attempts, `failures` among them. `age` is in seconds, and None for
+    what was never fetched. `last_error` is None unless the latest attempt failed.
+    """
+
+    ready: bool
+    fetches: int = 0
+    failures: int = 0
+    age: float | None = None
+    last_error: str | None = None
+
+
+class Fresh(ForkSafe, Generic[T]):
+    """A value that `load` brings, with its lifetime in seconds. `load` must not hang."""
+
+    def __init__(
+        self,
+        what: str,
+        load: Callable[[], tuple[T, float]],
+        policy: Policy,
+        make_error: Callable[[str, int, LoadError], Exception],
+    ) -> None:
+        super().__init__()
+        self._what = what
+        self._load = load
+        self._policy = policy
+        self._make_error = make_error
+        self._value: T | None = None
+        self._under_way: Load | None = None
+        self._failure: LoadError | None = None
+        self._fetches = self._failures = 0
+
+    def peek(self) -> T | None:
+        """Return the value if that takes no waiting. Sets off a refresh that is due."""
+        if time.monotonic() < self._policy.refresh_at:
+            return self._value
+        return None if self._advance() else self._usable_value()
+
+    def get(self) -> Waiting[T]:
+        """Return the value, after waiting for a load if the policy says so."""
+        if load := self._advance():
+            yield load
+        if (value := self._usable_value()) is None:
+            raise self._error(self._failure or LoadError("it expired before it could be used"))
+        return value
+
+    def get_other(self, rejected: T) -> Waiting[T]:
+        """Look ahead of schedule for a successor to `rejected`; return that itself if none."""
+        # A load under way may have begun before the change, so it cannot stand for ours.
+        if self._value is rejected and (load := self._under_way):
+            yield load
+        if self._value is rejected:
+            with self._lock:
+                if self._policy.grant_demand(time.monotonic()):
+                    self._start(Step.LOAD_IN_BACKGROUND)
+                load = self._under_way
+            if load:
+                yield load
+        return rejected if self._value is None else self._value
+
+    def raise_if_failing(self) -> None:
+        """Raise if the latest load failed, so that the value at hand may be incomplete."""
+        if failure := self._failure:
+            raise self._error(failure)
+
+    def expire(self) -> None:
+        """Make the next request wait for a new load."""
+        with self._lock:
+            self._policy.expire(time.monotonic())
+
+    def stats(self) -> SourceStats:
+        """Report without loading anything."""
+        with self._lock:
+            now, loaded_at = time.monotonic(), self._policy.loaded_at
+            return SourceStats(
+                ready=self._policy.usable(now),
+                fetches=self._fetches,
+                failures=self._failures,
+                age=None if loaded_at is None else now - loaded_at,
+                last_error=str(self._failure) if self._failure else None,
+            )
+
+    def _usable_value(self) -> T | None:
+        return self._value if self._policy.usable(time.monotonic()) else None
+
+    def _error(self, failure: LoadError) -> Exception:
+        retry_after = math.ceil(max(self._policy.retry_at - time.monotonic(), 1))
+        return self._make_error(f"could not get {self._what}: {failure}", retry_after, failure)
+
+    def _advance(self) -> Load | None:
+        """Start a load if one is due, and return the load that the caller must wait for."""
+        with self._lock:
+            step = self._policy.next_step(time.monotonic())
+            if step in (Step.LOAD_IN_BACKGROUND, Step.LOAD_AND_WAIT):
+                self._start(step)
+            return self._under_way if step in (Step.LOAD_AND_WAIT, Step.WAIT) else None
+
+    def _start(self, step: Step) -> None:
+        load = Load()
+        load.set_running_or_notify_cancel()  # from here on, no waiter can cancel it
+        thread = threading.Thread(
+            target=self._run, args=(load, time.monotonic()), name="machine-auth-load", daemon=True
+        )
+        try:
+            thread.start()
+        except RuntimeError as error:
+            self._record_failure(LoadError(f"could not start a thread: {error}"))
+        else:
+            self._under_way, self._policy.loading = load, step
+
+    def _run(self, load: Load, started_at: float) -> None:
+        try:
+            value, lifetime = self._load()
+        except BaseException as error:
+            failure = _as_load_error(error)
+            with self._lock:
+                self._record_failure(failure)
+            logger.warning("could not get %s: %s", self._what, failure)
+        else:
+            with self._lock:
+                # The value goes first: peek reads the schedule, then the value, with no lock.
+                self._value, self._failure, self._under_way = value, None, None
+                self._policy.succeeded(started_at, lifetime)
+                self._fetches += 1
+        finally:
+            load.set_result(None)
+
+    def _record_failure(self, failure: LoadError) -> None:
+        self._failure, self._under_way = failure, None
+        self._fetches += 1
+        self._failures += 1
+        jitter = random.random()  # noqa: S311 - spreads retries, guards nothing
+        self._policy.failed(time.monotonic(), retry_after=failure.retry_after, jitter=jitter)
+
+    def _after_fork(self) -> None:
+        super()._after_fork()
+        self._under_way = self._policy.loading = None
+
+
+def _as_load_error(error: BaseException) -> LoadError:
+    if isinstance(error, LoadError):
+        return error
+    # Only the type is shown: a stranger's message may hold a secret.
+    failure = LoadError(f"{type(error).__name__} was raised")
+    failure.__cause__ = error
+    return failure
+
+
+class Fixed(Generic[T]):
+    """Stands in for `Fresh` where the value is always at hand."""
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+
+    def peek(self) -> T:
+        """Return the value."""
+        return self.value
+
+    def get(self) -> Waiting[T]:
+        """Return the value."""
+        yield from ()
+        return self.value
+
+    def get_other(self, rejected: T) -> Waiting[T]:
+        """Return the value: there is nowhere else to look."""
+        return self.get()
+
+    def raise_if_failing(self) -> None:
+        """Do nothing: nothing is loaded, so nothing fails."""
+
+    def stats(self) -> SourceStats:
+        """Report a source that is always ready."""
+        return SourceStats(ready=True)
+
+
+Source: TypeAlias = Fresh[T] | Fixed[T]

@@ -1,0 +1,54 @@
+"""The one difference between sync and async: how to wait for a load on another thread.
+
+Logic that may have to wait is written once, as a generator that yields each load it needs.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Generator
+from concurrent.futures import Future
+from typing import TypeAlias, TypeVar, cast
+
+T = TypeVar("T")
+Load: TypeAlias = Future[None]
+Waiting: TypeAlias = Generator[Load, None, T]
+
+
+def run(steps: Waiting[T]) -> T:
+    """Drive the generator, blocking this thread at each load."""
+    try:
+        while True:
+            next(steps).result()
+    except StopIteration as finished:
+        return cast(T, finished.value)
+
+
+async def arun(steps: Waiting[T]) -> T:
+    """Drive the generator on asyncio or trio. A waiter holds no thread."""
+    try:
+        while True:
+            load = next(steps)
+            await (asyncio.wrap_future(load) if _on_asyncio() else _wait_on_trio(load))
+    except StopIteration as finished:
+        return cast(T, finished.value)
+
+
+def _on_asyncio() -> bool:
+    try:
+        return asyncio.current_task() is not None
+    except RuntimeError:
+        return False
+
+
+async def _wait_on_trio(load: Load) -> None:
+    import trio  # already loaded: it is running this coroutine
+
+    done = trio.Event()
+    loop = trio.lowlevel.current_trio_token()
+
+    def wake(_: Load) -> None:
+        with contextlib.suppress(trio.RunFinishedError):
+            loop.run_sync_soon(done.set)
+
+    load.add_done_callback(wake)
+    await done.wait()
