@@ -1,0 +1,1 @@
+"""Where revocations are stored, and the local copy that requests are checked against."""

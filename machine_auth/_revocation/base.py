@@ -1,0 +1,102 @@
+"""What every revocation store offers, and what they all share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from datetime import datetime
+
+from machine_auth._common import options
+from machine_auth._common.errors import ConfigurationError, MachineAuthError, UnavailableError
+from machine_auth._refresh.deadline import Deadline, LoadError
+from machine_auth._refresh.policy import Policy
+from machine_auth._refresh.value import Fresh, Source
+
+# A revoked token stays listed this long past its expiry. Half covers the verifier's leeway, and
+# half covers clocks that disagree.
+MARGIN = 3600
+MAX_LEEWAY = MARGIN // 2
+
+READ_TIMEOUT = 2
+_COPY_LIFETIME = 1.25  # so a refresh, at 80% of this, comes once a second
+_YEAR_9999 = 253_370_764_800
+
+
+class RevocationStoreError(MachineAuthError):
+    """The store did not confirm a read or a write. Writes are safe to repeat."""
+
+
+@dataclass(frozen=True, slots=True)
+class RevocationList:
+    """Revoked `machines`, and revoked `tokens`: each id with the Unix time its entry lapses."""
+
+    tokens: Mapping[str, float]
+    machines: Set[str]
+
+
+class Revocations(ABC):
+    """The protocol of a revocation store. To add one, subclass this and fill in four methods.
+
+    Verifiers answer from a local copy, for which `read` is called about once a second under
+    traffic, on a background thread. While it fails, the last copy serves for `max_stale` seconds.
+    """
+
+    def __init__(self, *, max_stale: float = 60) -> None:
+        self._deadline = Deadline(READ_TIMEOUT)
+        self._polled = Fresh(
+            "the revocation list",
+            self._load,
+            Policy(
+                max_stale=options.seconds("max_stale", max_stale, allow_zero=True),
+                # A kill switch must work again as soon as its store is back.
+                max_backoff=1,
+                outage_memory=0.25,
+            ),
+            lambda hint, wait, _: UnavailableError(
+                "revocations_unavailable", hint, retry_after=wait
+            ),
+        )
+        self._source: Source[RevocationList] = self._polled
+
+    @abstractmethod
+    def revoke_token(self, token_id: str, *, expires_at: datetime | float) -> None:
+        """Refuse the token with this `jti`. The entry lapses an hour after `expires_at`."""
+
+    @abstractmethod
+    def revoke_machine(self, machine_id: str) -> None:
+        """Refuse every token of this machine until it is restored."""
+
+    @abstractmethod
+    def restore_machine(self, machine_id: str) -> bool:
+        """Accept this machine again. Return whether it had been revoked."""
+
+    @abstractmethod
+    def read(self) -> RevocationList:
+        """Return what is revoked now, from the store itself, or raise RevocationStoreError."""
+
+    def _load(self) -> tuple[RevocationList, float]:
+        try:
+            return self._deadline.run(self.read), _COPY_LIFETIME
+        except RevocationStoreError as error:
+            raise LoadError(str(error)) from None
+
+
+def checked_id(name: str, value: object) -> str:
+    """Require an id. Any string that a token can carry must be revocable."""
+    if not isinstance(value, str) or not value:
+        raise ConfigurationError(f"{name} must be a non-empty string")
+    return value
+
+
+def lapse_time(expires_at: object) -> float:
+    """Return the Unix time until which a token that expires then must stay listed."""
+    if isinstance(expires_at, datetime):
+        if expires_at.utcoffset() is None:
+            raise ConfigurationError("expires_at has no time zone: give an aware datetime")
+        return expires_at.timestamp() + MARGIN
+    if (
+        isinstance(expires_at, bool)
+        or not isinstance(expires_at, int | float)
+        or not 0 <= expires_at < _YEAR_9999
+    ):
+        raise ConfigurationError("expires_at must be a datetime, or a Unix time in seconds")
+    return expires_at + MARGIN
