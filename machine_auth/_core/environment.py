@@ -1,0 +1,59 @@
+"""A verifier's options, read from environment variables."""
+
+from typing import Any
+
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.options import from_environment
+from machine_auth._common.text import unwrapped
+from machine_auth._core import clerk
+from machine_auth._keys.static import StaticKeys
+from machine_auth._revocation.redis import DEFAULT_PREFIX, RedisRevocations
+
+_LISTS = {"audience": "MACHINE_AUTH_AUDIENCE", "subject_prefixes": "MACHINE_AUTH_SUBJECT_PREFIXES"}
+
+
+def complete(given: dict[str, Any]) -> dict[str, Any]:
+    """Fill in from the environment whatever `given` leaves out."""
+    found: dict[str, Any] = {}
+    if "issuer" not in given:
+        found["issuer"] = _issuer()
+    if "keys" not in given and "jwks_url" not in given:
+        found |= _key_options()
+    if "revocations" not in given:
+        found["revocations"] = revocation_store()
+    for option, variable in _LISTS.items():
+        if value := from_environment(variable):
+            found[option] = list(filter(None, map(unwrapped, value.split(","))))
+    return found | given
+
+
+def revocation_store(url: str | None = None, prefix: str | None = None) -> RedisRevocations | None:
+    """Return the store that the arguments or the environment name, if they name one."""
+    url = from_environment("MACHINE_AUTH_REDIS_URL") if url is None else url
+    if prefix is None:
+        prefix = from_environment("MACHINE_AUTH_REDIS_PREFIX") or DEFAULT_PREFIX
+    return None if url is None else RedisRevocations(url, prefix=prefix)
+
+
+def _issuer() -> str:
+    if issuer := from_environment("MACHINE_AUTH_ISSUER"):
+        return issuer
+    for variable in ("CLERK_PUBLISHABLE_KEY", "NEXT_PUBLIC_CLERK_PUBLISHABLE_KEY"):
+        if publishable_key := from_environment(variable):
+            try:
+                return clerk.issuer_of(publishable_key)
+            except ConfigurationError as error:
+                raise ConfigurationError(f"{variable}: {error}") from None
+    raise ConfigurationError("no issuer is set: set MACHINE_AUTH_ISSUER or CLERK_PUBLISHABLE_KEY")
+
+
+def _key_options() -> dict[str, Any]:
+    url, pem = from_environment("MACHINE_AUTH_JWKS_URL"), from_environment("CLERK_JWT_KEY")
+    if pem is None:
+        return {"jwks_url": url}
+    if url is not None:
+        raise ConfigurationError("MACHINE_AUTH_JWKS_URL and CLERK_JWT_KEY are both set: unset one")
+    try:
+        return {"keys": StaticKeys(pem)}
+    except ConfigurationError as error:
+        raise ConfigurationError(f"CLERK_JWT_KEY: {error}") from None

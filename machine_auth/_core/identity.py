@@ -1,0 +1,80 @@
+"""Who is calling."""
+
+import json
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+_REGISTERED_CLAIMS = frozenset({"iss", "sub", "aud", "exp", "nbf", "iat", "jti"})
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_EARLIEST, _LATEST = -62_135_596_800, 253_402_300_799  # the years 1 to 9999
+
+
+def is_time(value: Any) -> bool:
+    """Tell whether a claim is a Unix time that a datetime can hold. A boolean is not."""
+    return type(value) in (int, float) and _EARLIEST <= value <= _LATEST
+
+
+def to_datetime(unix_time: float) -> datetime:
+    """Convert without the platform's limits on `fromtimestamp`."""
+    return _EPOCH + timedelta(seconds=unix_time)
+
+
+@dataclass(frozen=True)
+class MachineIdentity:
+    """A verified machine. It is immutable, never holds the token, and comes only from a verifier.
+
+    `machine_id`, `issuer`, `audience` and `token_id` are the claims sub, iss, aud and jti.
+    `permissions` are those that the machine holds, after any `grants`.
+    """
+
+    machine_id: str
+    issuer: str
+    audience: tuple[str, ...]
+    token_id: str | None
+    permissions: frozenset[str]
+    _issued_at: float | None = field(repr=False)
+    _not_before: float | None = field(repr=False)
+    _expires_at: float = field(repr=False)
+    # Kept as JSON: requests can share it safely, and its size in the cache is known.
+    _payload: bytes = field(repr=False)
+
+    @property
+    def issued_at(self) -> datetime | None:
+        """The `iat` claim, in UTC."""
+        return None if self._issued_at is None else to_datetime(self._issued_at)
+
+    @property
+    def not_before(self) -> datetime | None:
+        """The `nbf` claim, in UTC."""
+        return None if self._not_before is None else to_datetime(self._not_before)
+
+    @property
+    def expires_at(self) -> datetime:
+        """The `exp` claim, in UTC."""
+        return to_datetime(self._expires_at)
+
+    @property
+    def claims(self) -> dict[str, Any]:
+        """The custom claims. Each access returns a new copy, so a change to it is yours alone."""
+        claims = json.loads(self._payload.decode())
+        return {name: value for name, value in claims.items() if name not in _REGISTERED_CLAIMS}
+
+    def has_permissions(self, *names: str) -> bool:
+        """Tell whether the machine holds every one of these permissions."""
+        return self.permissions.issuperset(names)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return every field in a form that JSON can hold, with times in ISO 8601."""
+        issued_at, not_before = self.issued_at, self.not_before
+        return {
+            "machine_id": self.machine_id,
+            "issuer": self.issuer,
+            "audience": list(self.audience),
+            "token_id": self.token_id,
+            "issued_at": issued_at and issued_at.isoformat(),
+            "not_before": not_before and not_before.isoformat(),
+            "expires_at": self.expires_at.isoformat(),
+            "permissions": sorted(self.permissions),
+            "claims": self.claims,
+        }

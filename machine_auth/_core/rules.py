@@ -1,0 +1,159 @@
+"""The rules that a token's claims must keep. No I/O and no clock: time is passed in."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from machine_auth._common import options
+from machine_auth._common.errors import InvalidTokenError
+from machine_auth._common.text import listed, quoted
+from machine_auth._core import clerk
+from machine_auth._core.identity import MachineIdentity, is_time
+from machine_auth._core.parsing import Token
+from machine_auth._core.permissions import PermissionRules, string_list
+
+
+class Accepted(NamedTuple):
+    """An identity, and the span of clock readings at which the same rules would accept it."""
+
+    identity: MachineIdentity
+    valid_from: float
+    valid_until: float
+
+
+def wrong_issuer(actual: object, trusted: tuple[str, ...]) -> InvalidTokenError:
+    """Build the refusal, and point out a near miss."""
+    hint = f"iss is {quoted(actual)}; expected {listed(trusted)}"
+    for issuer in trusted if isinstance(actual, str) else ():
+        if issuer.rstrip("/") == str(actual).rstrip("/"):
+            hint += ": the issuer differs only by a final slash"
+        elif issuer.lower().split("://")[-1] == str(actual).lower().split("://")[-1]:
+            hint += ": the issuer differs only by its scheme or its case"
+    return InvalidTokenError("wrong_issuer", hint)
+
+
+class ClaimRules:
+    """Turns the claims of a token with a good signature into an identity, or refuses them."""
+
+    def __init__(
+        self,
+        *,
+        audience: str | Iterable[str] | None,
+        verify_audience: bool,
+        subject_prefixes: str | Iterable[str] | None,
+        leeway: float,
+        max_lifetime: float | None,
+        permissions: PermissionRules,
+    ) -> None:
+        self.audience = () if audience is None else options.strings("audience", audience)
+        self._verify_audience = options.flag("verify_audience", verify_audience)
+        self._prefixes = (
+            None
+            if subject_prefixes is None
+            else options.strings("subject_prefixes", subject_prefixes)
+        )
+        self.leeway = options.seconds("leeway", leeway, allow_zero=True)
+        self.max_lifetime = (
+            math.inf if max_lifetime is None else options.seconds("max_lifetime", max_lifetime)
+        )
+        self.permissions = permissions
+
+    def apply(self, token: Token, now: float) -> Accepted:
+        """Check types, times, audience, subject and binding, in that order."""
+        claims = token.claims
+        identity = self._identity(token)
+        valid_from, valid_until = self._check_times(claims, now)
+        if self._verify_audience:
+            self._check_audience(identity.audience)
+        self._check_subject(identity.machine_id, token.header.other_category)
+        if "cnf" in claims:  # RFC 7800
+            raise _invalid("cnf binds the token to a key, so it is not a bearer token")
+        return Accepted(identity, valid_from, valid_until)
+
+    def _identity(self, token: Token) -> MachineIdentity:
+        claims = token.claims
+        for name in ("exp", "sub"):
+            if name not in claims:
+                raise _invalid(f"{name} is missing")
+        for name in ("exp", "nbf", "iat"):
+            if name in claims and not is_time(claims[name]):
+                raise _invalid(f"{name} is not a Unix time in seconds")
+        for name in ("sub", "jti"):
+            if name in claims and not isinstance(claims[name], str):
+                raise _invalid(f"{name} is not a string")
+        audience = claims.get("aud", "")
+        if isinstance(audience, str):
+            audience = [audience] if audience else []
+        return MachineIdentity(
+            claims["sub"],
+            claims["iss"],
+            tuple(string_list("aud", audience)),
+            claims.get("jti"),
+            self.permissions.held_by(claims["sub"], claims),
+            claims.get("iat"),
+            claims.get("nbf"),
+            claims["exp"],
+            token.payload,
+        )
+
+    def _check_times(self, claims: dict[str, Any], now: float) -> tuple[float, float]:
+        expiry = claims["exp"]
+        valid_until = expiry + self.leeway
+        if not now < valid_until:
+            raise InvalidTokenError(
+                "expired",
+                f"expired {now - expiry:.0f} s ago (leeway is {self.leeway:g} s): "
+                "the caller must renew its token, or one of the clocks is off",
+            )
+        # An issuer sets nbf early to allow for skew, so iat counts only where nbf is absent.
+        start = claims.get("nbf", claims.get("iat", -math.inf))
+        valid_from = start - self.leeway
+        if now < valid_from:
+            raise InvalidTokenError(
+                "not_yet_valid",
+                f"valid only in {start - now:.0f} s (leeway is {self.leeway:g} s): "
+                "this clock is behind the issuer's",
+            )
+        earliest_issue = expiry - self.max_lifetime
+        issued_at = claims.get("iat", now)
+        if issued_at < earliest_issue:
+            raise InvalidTokenError(
+                "lifetime_too_long",
+                f"the token lives {expiry - issued_at:.0f} s; "
+                f"max_lifetime is {self.max_lifetime:g} s",
+            )
+        return (valid_from if "iat" in claims else max(valid_from, earliest_issue)), valid_until
+
+    def _check_audience(self, actual: tuple[str, ...]) -> None:
+        if self.audience:
+            if not any(name in self.audience for name in actual):
+                raise InvalidTokenError(
+                    "wrong_audience", f"aud is {listed(actual)}; expected {listed(self.audience)}"
+                )
+        elif actual:  # RFC 7519 4.1.3
+            raise InvalidTokenError(
+                "wrong_audience",
+                f"aud is {listed(actual)}, but no audience is set: set the audience option "
+                "(MACHINE_AUTH_AUDIENCE) to this service's own id",
+            )
+
+    def _check_subject(self, subject: str, other_category: str | None) -> None:
+        prefixes = self._prefixes or ("",)
+        if not any(subject.startswith(prefix) and subject != prefix for prefix in prefixes):
+            raise _not_a_machine(
+                f"sub is {quoted(subject)}; expected an id after one of the subject_prefixes "
+                f"{listed(prefixes)}"
+            )
+        if subject.startswith(clerk.MACHINE_PREFIX):
+            if not clerk.MACHINE_ID.fullmatch(subject):
+                raise _not_a_machine(f"sub is {quoted(subject)}, not {clerk.MACHINE_ID.pattern}")
+            if other_category is not None:
+                raise _not_a_machine(f"the cat header is {other_category}, not a machine token's")
+
+
+def _invalid(hint: str) -> InvalidTokenError:
+    return InvalidTokenError("invalid_claim", hint)
+
+
+def _not_a_machine(hint: str) -> InvalidTokenError:
+    return InvalidTokenError("not_a_machine", hint)

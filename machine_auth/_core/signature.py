@@ -1,0 +1,38 @@
+"""Whether one of the issuer's keys signed a token, with a second look for a rotated key."""
+
+from machine_auth._common.errors import InvalidTokenError
+from machine_auth._common.text import listed, quoted
+from machine_auth._core.parsing import Token
+from machine_auth._keys.key_set import KeySet
+from machine_auth._refresh.value import Source
+from machine_auth._refresh.waiting import Waiting
+
+
+def check_signature(token: Token, algorithm: str, source: Source[KeySet]) -> Waiting[KeySet]:
+    """Return the key set that vouches for the token, or raise."""
+    keys = source.peek() or (yield from source.get())
+    if _signed_by(keys, token, algorithm):
+        return keys
+    # Also after a bad signature, because Clerk may rotate a key under the same kid.
+    latest = yield from source.get_other(keys)
+    if latest is not keys and _signed_by(latest, token, algorithm):
+        return latest
+    kid = token.header.kid
+    if latest.candidates(kid, algorithm):
+        raise InvalidTokenError(
+            "bad_signature",
+            f"the issuer's key for kid {quoted(kid)} did not sign this: "
+            "the token was changed, or another key signed it",
+        )
+    source.raise_if_failing()  # the key may well exist, so this is not the caller's fault
+    raise InvalidTokenError(
+        "unknown_key",
+        f"no {algorithm} key matches kid {quoted(kid)}; the issuer's kids: {listed(latest.kids)}",
+    )
+
+
+def _signed_by(keys: KeySet, token: Token, algorithm: str) -> bool:
+    return any(
+        key.signed(algorithm, token.signed_part, token.signature)
+        for key in keys.candidates(token.header.kid, algorithm)
+    )
