@@ -1,0 +1,29 @@
+"""The token in an Authorization header (RFC 6750 2.1)."""
+
+import re
+
+from machine_auth._common.errors import InvalidRequestError, MissingTokenError
+
+# WSGI servers and Django join repeated headers with a comma.
+_LATER_BEARER = re.compile(r",[ \t]*bearer(?:[ \t,]|$)", re.IGNORECASE)
+
+
+def bearer_token(header: str | None) -> str:
+    """Return the token, or raise. No hint quotes the header: it may be someone's password."""
+    if not header:
+        raise MissingTokenError("missing_token", "the request has no Authorization header")
+    scheme, _, token = header.strip(" \t").partition(" ")
+    if scheme.lower() != "bearer":
+        if _LATER_BEARER.search(header):
+            raise InvalidRequestError("malformed_header", "there are several Authorization headers")
+        raise MissingTokenError(
+            "missing_token", "the Authorization header does not start with Bearer and a space"
+        )
+    token = token.lstrip(" ")
+    if not token:
+        raise InvalidRequestError("malformed_header", "no token follows Bearer")
+    if " " in token or "," in token or "\t" in token:
+        raise InvalidRequestError(
+            "malformed_header", "there are several tokens, or several Authorization headers"
+        )
+    return token

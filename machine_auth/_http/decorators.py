@@ -1,0 +1,102 @@
+"""The three route decorators. An adapter supplies only the way to find a request's verdict."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+from machine_auth._common import options
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._http.placement import remember_wrapping
+from machine_auth._http.requirements import Requirement, Verdict
+
+View = TypeVar("View", bound=Callable[..., Any])
+FindVerdict: TypeAlias = Callable[[tuple[Any, ...]], Verdict | None]  # among a view's arguments
+Protect: TypeAlias = Callable[[Any, Requirement], Any]
+
+
+class PermissionDecorator(Protocol):
+    """Makes a decorator that leaves the view's type as it was."""
+
+    def __call__(self, *permissions: str) -> Callable[[View], View]: ...
+
+
+class MachineDecorator(Protocol):
+    """Makes a decorator that leaves the view's type as it was."""
+
+    def __call__(self, *machine_ids: str) -> Callable[[View], View]: ...
+
+
+def make_decorators(
+    protect: Protect,
+) -> tuple[PermissionDecorator, PermissionDecorator, MachineDecorator]:
+    """Return requires_permissions, requires_any_permission and requires_machine."""
+
+    def decorator_for(requirement: Requirement) -> Callable[[View], View]:
+        def decorate(view: View) -> View:
+            if not callable(view):
+                raise ConfigurationError("a requires_* decorator goes on a function or a class")
+            protected: View = protect(view, requirement)
+            if protected is not view:
+                remember_wrapping(view, protected)
+            return protected
+
+        return decorate
+
+    def requires_permissions(*permissions: str) -> Callable[[View], View]:
+        """Admit a machine that holds all of these permissions."""
+        return decorator_for(Requirement(names_for("requires_permissions", permissions)))
+
+    def requires_any_permission(*permissions: str) -> Callable[[View], View]:
+        """Admit a machine that holds at least one of these permissions."""
+        names = names_for("requires_any_permission", permissions)
+        return decorator_for(Requirement(names, one_is_enough=True))
+
+    def requires_machine(*machine_ids: str) -> Callable[[View], View]:
+        """Admit one of these machines; with no ids, any verified machine."""
+        names = names_for("requires_machine", machine_ids) if machine_ids else ()
+        return decorator_for(Requirement(machines=names))
+
+    return requires_permissions, requires_any_permission, requires_machine
+
+
+def names_for(caller: str, names: tuple[object, ...]) -> tuple[str, ...]:
+    """Check the arguments of a decorator."""
+    if names and callable(names[0]):
+        raise ConfigurationError(f"{caller} needs parentheses: write {caller}(...)")
+    return options.strings(f"{caller}(...)", names)
+
+
+def guarded(
+    view: Any, requirement: Requirement, find_verdict: FindVerdict, *, entry_point: str
+) -> Any:
+    """Enforce the requirement before each call. It raises, and the adapter answers the error.
+
+    A class is changed in place: `entry_point` names the method that its requests go through.
+    """
+
+    def admit(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        requirement.enforce(find_verdict((*args, *kwargs.values())))
+
+    if not inspect.isclass(view):
+        return wrapped(view, admit)
+    if not hasattr(view, entry_point):
+        raise ConfigurationError(
+            f"{view.__name__} is not a class-based view: it has no {entry_point} method"
+        )
+    setattr(view, entry_point, wrapped(getattr(view, entry_point), admit))
+    return view
+
+
+def wrapped(view: Any, before: Callable[[tuple[Any, ...], dict[str, Any]], object]) -> Any:
+    """Wrap a function, sync or async as it was. `before` may take keyword arguments out."""
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        before(args, kwargs)
+        return view(*args, **kwargs)
+
+    async def acall(*args: Any, **kwargs: Any) -> Any:
+        return await call(*args, **kwargs)
+
+    is_async = inspect.iscoroutinefunction(view) or inspect.iscoroutinefunction(type(view).__call__)
+    return functools.wraps(view)(acall if is_async else call)

@@ -1,0 +1,24 @@
+"""Django: the middleware, and decorators for views. The `MACHINE_AUTH` setting configures them."""
+
+from machine_auth._common import extras
+
+extras.require("django", extra="django")
+
+from machine_auth.django import _checks  # noqa: F401 - registers the system checks
+from machine_auth.django._middleware import MachineAuthMiddleware
+from machine_auth.django._settings import get_verifier
+from machine_auth.django._views import (
+    get_identity,
+    requires_any_permission,
+    requires_machine,
+    requires_permissions,
+)
+
+__all__ = [
+    "MachineAuthMiddleware",
+    "get_identity",
+    "get_verifier",
+    "requires_any_permission",
+    "requires_machine",
+    "requires_permissions",
+]

@@ -1,0 +1,72 @@
+"""From the `MACHINE_AUTH` setting to a guard."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from django.conf import settings
+from django.core.signals import setting_changed
+from django.dispatch import receiver
+from django.utils.module_loading import import_string
+
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._core.multi import AnyVerifier
+from machine_auth._core.verifier import Verifier
+from machine_auth._http.guard import Guard
+
+_VERIFIER_KEYS = [name.upper() for name in inspect.signature(Verifier).parameters]
+_KNOWN_KEYS = ["VERIFIER", "EXCLUDE", "REQUIRED", "ON_ERROR", *_VERIFIER_KEYS]
+_IMPORTABLE_KEYS = ("VERIFIER", "ON_ERROR", "KEYS", "CHECK", "REVOCATIONS", "CLOCK")
+
+
+def get_verifier() -> AnyVerifier:
+    """Return the verifier that `MACHINE_AUTH` describes, for `stats()`, `prefetch()` or tests."""
+    return current_guard().verifier
+
+
+@functools.cache
+def current_guard() -> Guard:
+    """Build the guard once, so that the middleware and DRF share its keys and its cache."""
+    config = getattr(settings, "MACHINE_AUTH", {})
+    try:
+        if not isinstance(config, Mapping):
+            raise ConfigurationError("it must be a dict")
+        return _guard_from({key: _resolved(key, value) for key, value in config.items()})
+    except ConfigurationError as error:
+        raise ConfigurationError(f"the MACHINE_AUTH setting: {error}") from error.__cause__
+
+
+@receiver(setting_changed)
+def _forget_guard(*, setting: str, **_: object) -> None:
+    if setting == "MACHINE_AUTH":
+        current_guard.cache_clear()
+
+
+def _resolved(key: str, value: object) -> Any:
+    if key not in _KNOWN_KEYS:
+        near = difflib.get_close_matches(str(key).upper(), _KNOWN_KEYS, n=1)
+        raise ConfigurationError(f"{key!r} is unknown: use {' or '.join(near or _KNOWN_KEYS)}")
+    if key in _IMPORTABLE_KEYS and isinstance(value, str):
+        try:
+            return import_string(value)
+        except ImportError as error:
+            raise ConfigurationError(f"{key} is not a dotted path that can be imported") from error
+    return value
+
+
+def _guard_from(config: dict[str, Any]) -> Guard:
+    options = {key.lower(): value for key, value in config.items() if key in _VERIFIER_KEYS}
+    if "VERIFIER" not in config:
+        verifier = Verifier(**options) if "issuer" in options else Verifier.from_env(**options)
+    elif options:
+        raise ConfigurationError(
+            f"{', '.join(options).upper()} would be ignored beside VERIFIER: "
+            "give these options to that verifier"
+        )
+    else:
+        verifier = config["VERIFIER"]
+    return Guard(
+        verifier, config.get("EXCLUDE", ()), config.get("REQUIRED", True), config.get("ON_ERROR")
+    )

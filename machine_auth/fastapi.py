@@ -1,0 +1,105 @@
+"""FastAPI: the ASGI middleware, decorators that act as dependencies, and `machine_identity`."""
+
+import inspect
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from machine_auth._common import extras
+
+extras.require("fastapi", extra="fastapi")
+
+from fastapi import Security
+from fastapi.security import HTTPBearer, SecurityScopes
+from starlette.requests import HTTPConnection
+from starlette.types import Receive, Scope, Send
+
+from machine_auth import asgi
+from machine_auth._core.identity import MachineIdentity
+from machine_auth._http.decorators import make_decorators, wrapped
+from machine_auth._http.placement import check_placement
+from machine_auth._http.requirements import Requirement
+from machine_auth.asgi import _verdict_of, get_identity
+from machine_auth.starlette import _find_verdict
+from machine_auth.starlette import _protect as _protect_plain_endpoint
+
+__all__ = [
+    "MachineAuthMiddleware",
+    "get_identity",
+    "machine_identity",
+    "requires_any_permission",
+    "requires_machine",
+    "requires_permissions",
+]
+
+
+class MachineAuthMiddleware(asgi.MachineAuthMiddleware):
+    """The ASGI middleware. It also refuses to serve if a decorator sits above `@app.get`."""
+
+    _routes_are_checked = False
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Handle one connection."""
+        if not self._routes_are_checked and scope["type"] != "lifespan":
+            endpoints = list(_endpoints_of(scope.get("app", self.app)))
+            for endpoint in endpoints:
+                check_placement(endpoint, endpoints)
+            self._routes_are_checked = True
+        await super().__call__(scope, receive, send)
+
+
+def _endpoints_of(router: Any) -> Iterator[Any]:
+    for route in getattr(router, "routes", ()):
+        if hasattr(route, "endpoint"):
+            yield route.endpoint
+        yield from _endpoints_of(getattr(route, "original_router", route))
+
+
+class _BearerScheme(HTTPBearer):
+    """Only puts the scheme into OpenAPI: the middleware has read the header already."""
+
+    async def __call__(self) -> None:  # type: ignore[override]
+        return None
+
+
+_Documented = Annotated[
+    None, Security(_BearerScheme(scheme_name="MachineToken", bearerFormat="JWT"))
+]
+
+
+async def machine_identity(
+    connection: HTTPConnection, security_scopes: SecurityScopes, _: _Documented
+) -> MachineIdentity:
+    """The dependency: `Security(machine_identity, scopes=[...])` requires all of the scopes."""
+    return Requirement(tuple(security_scopes.scopes)).enforce(_verdict_of(connection))
+
+
+def _protect(view: Any, requirement: Requirement) -> Any:
+    """Add a dependency to the signature: a wrapper alone would run after body validation."""
+    if inspect.isclass(view):
+        return _protect_plain_endpoint(view, requirement)
+
+    async def enforce(connection: HTTPConnection, _: _Documented) -> MachineIdentity:
+        return requirement.enforce(_verdict_of(connection))
+
+    signature = inspect.signature(view)
+    parameters = list(signature.parameters.values())
+    name = f"_machine_auth_{len(parameters)}"  # differs for each decorator in a stack
+
+    def take_dependency_out(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        # It is absent on a plain Starlette route, where nothing has been checked yet.
+        identity = kwargs.pop(name, None)
+        requirement.enforce(identity or _find_verdict((*args, *kwargs.values())))
+
+    # FastAPI solves dependencies in order, so ours goes first.
+    position = 1 if parameters and parameters[0].name in ("self", "cls") else 0
+    annotation = Annotated[MachineIdentity, Security(enforce, scopes=requirement.permissions)]
+    parameters.insert(
+        position,
+        inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD, annotation=annotation),
+    )
+    wrapper = wrapped(view, take_dependency_out)
+    wrapper.__signature__ = signature.replace(parameters=parameters)
+    return wrapper
+
+
+requires_permissions, requires_any_permission, requires_machine = make_decorators(_protect)
