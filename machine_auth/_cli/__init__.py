@@ -1,0 +1,1 @@
+"""The `machine-auth` command. Each subcommand's module has `configure(parser)` and `run(args)`."""

@@ -1,0 +1,44 @@
+"""What the subcommands share: exit codes, pasted tokens and readable times."""
+
+import enum
+import re
+import sys
+
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.text import unwrapped
+from machine_auth._core.identity import to_datetime
+
+_MAX_INPUT = 1024 * 1024
+_LEAD_IN = re.compile(r"""^(?:authorization["']?\s*:\s*["']?)?(?:bearer\s+)?""", re.IGNORECASE)
+
+
+class Exit(enum.IntEnum):
+    """The exit codes."""
+
+    OK = 0
+    REFUSED = 1
+    BAD_USAGE = 2
+    UNAVAILABLE = 3
+
+
+def pasted_token(argument: str | None) -> str:
+    """Return the token in the argument or on standard input, without what came along with it."""
+    pasted: str | bytes
+    if argument not in (None, "-"):
+        pasted = str(argument)
+    elif sys.stdin is None or sys.stdin.isatty():
+        pasted = ""
+    else:
+        pasted = sys.stdin.buffer.read(_MAX_INPUT)
+    # A token holds no white space, so what is left of it comes from a wrapped line.
+    token = "".join(unwrapped(_LEAD_IN.sub("", unwrapped(pasted))).split())
+    if not token:
+        raise ConfigurationError("no token: give it as an argument or on standard input")
+    return token
+
+
+def readable_time(unix_time: float, now: float) -> str:
+    """Show a time in UTC, and how far off it is."""
+    distance = round(unix_time - now)
+    relative = f"in {distance} s" if distance > 0 else f"{-distance} s ago"
+    return f"{to_datetime(unix_time):%Y-%m-%d %H:%M:%S} UTC, {relative}"

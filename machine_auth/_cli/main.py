@@ -1,0 +1,45 @@
+"""Parses the command line, and turns errors into one line and an exit code."""
+
+import argparse
+import io
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from machine_auth._cli import revoke, serve, token, verify
+from machine_auth._cli.console import Exit
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.text import one_line
+from machine_auth._common.version import VERSION
+from machine_auth._revocation.base import RevocationStoreError
+
+_COMMANDS = {"serve": serve, "token": token, "verify": verify, "revoke": revoke}
+# argparse quotes the arguments that it cannot place.
+_SECRETS = re.compile(r"\b(?:sk_|ak_|mt_|m2m_|oat_|eyJ)[^\s']+|(?<=://)[^\s']+")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a new flag would break an abbreviation
+
+    def error(self, message: str) -> NoReturn:
+        raise ConfigurationError(f"{_SECRETS.sub('***', message)} (see {self.prog} --help)")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    parser = _Parser(prog="machine-auth", description="Mint, check and revoke machine tokens.")
+    parser.add_argument("--version", action="version", version=f"machine-auth {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, command in _COMMANDS.items():
+        summary = command.__doc__
+        command.configure(commands.add_parser(name, help=summary, description=summary))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a claim may not fit the terminal
+    try:
+        args = parser.parse_args(arguments)
+        return int(_COMMANDS[args.command].run(args))
+    except (ConfigurationError, ModuleNotFoundError, RevocationStoreError) as error:
+        print(f"machine-auth: {one_line(str(error))}", file=sys.stderr)
+        return Exit.UNAVAILABLE if isinstance(error, RevocationStoreError) else Exit.BAD_USAGE

@@ -1,0 +1,113 @@
+"""Revoke a token or a machine across a fleet, restore a machine, or list what is revoked."""
+
+import argparse
+import json
+import sys
+import time
+from datetime import datetime
+from typing import Any
+
+from machine_auth._cli.console import Exit, pasted_token, readable_time
+from machine_auth._common import options
+from machine_auth._common.errors import AuthError, ConfigurationError
+from machine_auth._common.text import one_line, quoted
+from machine_auth._core.environment import revocation_store
+from machine_auth._core.parsing import unverified_claims
+from machine_auth._revocation.base import Revocations, lapse_time
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the four actions. The store's options may come before the action or after it."""
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+    token = actions.add_parser("token", help="refuse one token")
+    token.add_argument(
+        "token", nargs="?", metavar="TOKEN", help="the JWT, or its jti (default: standard input)"
+    )
+    token.add_argument(
+        "--expires-at", metavar="TIME", help="needed with a jti: its exp, as Unix time or ISO 8601"
+    )
+    machine = actions.add_parser("machine", help="refuse all of a machine's tokens")
+    machine.add_argument("machine_id", metavar="MACHINE_ID")
+    restore = actions.add_parser("restore", help="accept a revoked machine again")
+    restore.add_argument("machine_id", metavar="MACHINE_ID")
+    listing = actions.add_parser("list", help="show what is revoked")
+    listing.add_argument("--json", action="store_true", help="print one JSON object")
+    for each in (parser, token, machine, restore, listing):
+        default = None if each is parser else argparse.SUPPRESS
+        each.add_argument(
+            "--redis-url", default=default, metavar="URL", help="default: MACHINE_AUTH_REDIS_URL"
+        )
+        each.add_argument(
+            "--prefix", default=default, help="default: MACHINE_AUTH_REDIS_PREFIX, or machine_auth"
+        )
+
+
+def run(args: argparse.Namespace) -> Exit:
+    """Carry the action out."""
+    store = revocation_store(args.redis_url, args.prefix)
+    if store is None:
+        raise ConfigurationError("no store is set: give --redis-url or set MACHINE_AUTH_REDIS_URL")
+    if args.action == "list":
+        _list(store, args.json)
+    elif args.action == "token":
+        _revoke_token(store, pasted_token(args.token), args.expires_at)
+    elif args.action == "machine":
+        store.revoke_machine(_machine_id(args.machine_id))
+        print(f"revoked the machine {quoted(args.machine_id)}")
+    elif store.restore_machine(_machine_id(args.machine_id)):
+        print(f"restored the machine {quoted(args.machine_id)}")
+    else:
+        print(f"machine-auth: {quoted(args.machine_id)} was not revoked", file=sys.stderr)
+        return Exit.REFUSED
+    return Exit.OK
+
+
+def _looks_like_a_jwt(text: str) -> bool:
+    return text.startswith("eyJ") and "." in text
+
+
+def _machine_id(text: str) -> str:
+    if _looks_like_a_jwt(text):
+        raise ConfigurationError("that is a token: give its sub, or use `revoke token`")
+    return options.text("the machine id", text)
+
+
+def _revoke_token(store: Revocations, token: str, expires_at: str | None) -> None:
+    claims: dict[str, Any]
+    if expires_at is not None and not _looks_like_a_jwt(token):
+        claims = {"jti": token, "exp": _time(expires_at)}
+    else:
+        try:
+            claims = unverified_claims(token)
+        except AuthError:
+            raise ConfigurationError("give a whole JWT, or a jti with --expires-at") from None
+        if "jti" not in claims or "exp" not in claims:
+            raise ConfigurationError("the token lacks jti or exp: revoke its machine instead")
+    store.revoke_token(claims["jti"], expires_at=claims["exp"])
+    print(f"revoked the token {quoted(claims['jti'])}")
+
+
+def _time(text: str) -> datetime | float:
+    try:
+        moment = float(text) if text.isdecimal() else datetime.fromisoformat(text)
+    except (ValueError, OverflowError):
+        raise ConfigurationError("--expires-at takes a Unix time or an ISO 8601 time") from None
+    # The entry would lapse at once. Most likely a duration was meant, and the token is still live.
+    if lapse_time(moment) < time.time():
+        raise ConfigurationError("--expires-at is long past: give the token's exp, not a duration")
+    return moment
+
+
+def _list(store: Revocations, as_json: bool) -> None:
+    revoked, now = store.read(), time.time()
+    machines = sorted(revoked.machines)
+    tokens = {token_id: until for token_id, until in revoked.tokens.items() if until > now}
+    if as_json:
+        print(json.dumps({"machines": machines, "tokens": tokens}, indent=2))
+        return
+    lines = [f"machine {one_line(machine_id)}" for machine_id in machines]
+    lines += [
+        f"token {one_line(token_id)} (listed until {readable_time(until, now)})"
+        for token_id, until in tokens.items()
+    ]
+    print("\n".join(lines) or "nothing is revoked")

@@ -1,0 +1,112 @@
+"""Stand in for Clerk in development and CI: publish keys and mint tokens."""
+
+import argparse
+import re
+import secrets
+import socket
+import sys
+
+from werkzeug.serving import WSGIRequestHandler, make_server
+
+from machine_auth._cli import local_issuer
+from machine_auth._cli.console import Exit
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.text import quoted
+from machine_auth._common.urls import is_loopback
+from machine_auth.issuer._api import IssuerApi
+from machine_auth.issuer._local import checked_machine_id
+
+_DEFAULT_MACHINE = "mch_local"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    parser.add_argument("--host", default=local_issuer.DEFAULT_HOST, help="default: %(default)s")
+    parser.add_argument(
+        "--port",
+        type=int,
+        default=local_issuer.DEFAULT_PORT,
+        help="0 picks a free one (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--issuer",
+        metavar="URL",
+        help="this server's URL and the tokens' iss (default: http://HOST:PORT)",
+    )
+    parser.add_argument(
+        "--secret-key",
+        metavar="sk_...",
+        help="for /v1/machine_tokens and /v1/jwks (default: generated)",
+    )
+    parser.add_argument(
+        "--machine",
+        action="append",
+        metavar="ID[=ak_...]",
+        help="a machine that may use /v1/m2m_tokens, and its secret (default: generated); "
+        f"may be repeated (default: {_DEFAULT_MACHINE})",
+    )
+    local_issuer.add_key_file_option(parser)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    """Serve until interrupted."""
+    generated: list[str] = []
+    secret_key = _secret("secret key", args.secret_key, "sk_", generated)
+    machines = _machines(args.machine or [_DEFAULT_MACHINE], generated)
+    with _listen(args.host, args.port) as listener:
+        port = listener.getsockname()[1]
+        address = local_issuer.url_of(args.host, port)
+        issuer = local_issuer.open_issuer(args.issuer or address, args.key_file)
+        api = IssuerApi(issuer, secret_key=secret_key, machines=machines)
+        server = make_server(
+            args.host, port, api, threaded=True, request_handler=_Handler, fd=listener.fileno()
+        )
+    lines = [f"listening on {address}", f"issuer: {issuer.issuer}", *generated]
+    lines.append("This server is for development and CI, not for production.")
+    if not is_loopback(args.host):
+        lines.append("Warning: other hosts can reach it, over plain http.")
+    print(*lines, sep="\n", flush=True)
+    server.serve_forever()  # returns on Ctrl-C
+    return Exit.OK
+
+
+def _machines(arguments: list[str], generated: list[str]) -> dict[str, str]:
+    machines: dict[str, str] = {}
+    for argument in arguments:
+        machine_id, equals, given = argument.partition("=")
+        label = f"machine secret key of {checked_machine_id(machine_id)}"
+        secret = _secret(label, given if equals else None, "ak_", generated)
+        if machine_id in machines or secret in machines.values():
+            raise ConfigurationError("each --machine needs an id and a secret of its own")
+        machines[machine_id] = secret
+    return machines
+
+
+def _secret(label: str, given: str | None, prefix: str, generated: list[str]) -> str:
+    if given is None:
+        given = prefix + secrets.token_hex(24)
+        generated.append(f"{label}: {given}")
+    elif not re.fullmatch(prefix + r"[\w.~+/=-]+", given, re.ASCII):
+        raise ConfigurationError(f"the {label} must be {prefix} followed by letters or digits")
+    return given
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    if not host or not 0 <= port <= 65535:
+        raise ConfigurationError("--host must not be empty, and --port must be from 0 to 65535")
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family)
+    except (OSError, TypeError) as error:
+        raise ConfigurationError(f"cannot listen on {quoted(host)}, port {port}: {error}") from None
+
+
+class _Handler(WSGIRequestHandler):
+    timeout = 10  # so that a silent client cannot keep its thread
+
+    def log_request(self, code: int | str = "-", size: int | str = "-") -> None:
+        path = getattr(self, "path", "").partition("?")[0]  # a query may hold a secret
+        print(f"{code} {quoted(f'{self.command} {path}')}", file=sys.stderr)
+
+    def log_error(self, format: str, *args: object) -> None:
+        """Say nothing: the message quotes the raw request, and log_request gives the status."""

@@ -1,0 +1,71 @@
+"""Print a token from the local issuer."""
+
+import argparse
+import json
+from typing import Any
+
+from machine_auth._cli import local_issuer
+from machine_auth._cli.console import Exit
+from machine_auth._common import options
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.text import quoted
+from machine_auth.issuer._local import DEFAULT_EXPIRY, checked_machine_id
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments."""
+    parser.add_argument("machine_id", metavar="MACHINE_ID", help="such as mch_cron")
+    parser.add_argument(
+        "--permission", action="append", default=[], metavar="NAME", help="may be repeated"
+    )
+    parser.add_argument(
+        "--claim",
+        action="append",
+        default=[],
+        metavar="NAME=TEXT",
+        help="a custom claim; NAME:=JSON for a number, list or object; may be repeated",
+    )
+    parser.add_argument(
+        "--expires-in",
+        type=int,
+        default=DEFAULT_EXPIRY,
+        metavar="SECONDS",
+        help="default: %(default)s",
+    )
+    parser.add_argument(
+        "--issuer",
+        default=local_issuer.url_of(local_issuer.DEFAULT_HOST, local_issuer.DEFAULT_PORT),
+        metavar="URL",
+        help="the token's iss (default: %(default)s, as for serve)",
+    )
+    local_issuer.add_key_file_option(parser)
+
+
+def run(args: argparse.Namespace) -> Exit:
+    """Print the token, and nothing else, on standard output."""
+    machine_id = checked_machine_id(args.machine_id)
+    lifetime = options.seconds("--expires-in", args.expires_in)
+    claims: dict[str, Any] = {}
+    if args.permission:
+        claims["permissions"] = options.strings("--permission", args.permission)
+    for name, value in map(_claim, args.claim):
+        if name in claims:
+            raise ConfigurationError(f"the claim {quoted(name)} is given twice")
+        claims[name] = value
+    issuer = local_issuer.open_issuer(args.issuer, args.key_file)
+    print(issuer.create_token(machine_id, claims, lifetime))
+    return Exit.OK
+
+
+def _claim(argument: str) -> tuple[str, object]:
+    name, equals, text = argument.partition("=")
+    if not equals or name in ("", ":"):
+        raise ConfigurationError("--claim takes NAME=TEXT or NAME:=JSON")
+    if not name.endswith(":"):
+        return name, text
+    try:
+        return name[:-1], json.loads(text)
+    except (ValueError, RecursionError):
+        raise ConfigurationError(
+            f"--claim {quoted(name[:-1])}: what follows := is not JSON"
+        ) from None

@@ -1,0 +1,1 @@
+"""The calling side: minting tokens, and reusing them."""

@@ -1,0 +1,120 @@
+"""Mints tokens through Clerk's M2M API."""
+
+import json
+import math
+import re
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import httpx
+
+from machine_auth._common import options, urls
+from machine_auth._common.errors import ConfigurationError, MachineAuthError
+from machine_auth._common.text import one_line
+from machine_auth._refresh.deadline import LoadError
+from machine_auth._refresh.fetch import Fetcher, Reply
+from machine_auth._refresh.policy import MAX_RETRY_AFTER
+
+
+class TokenRequestError(MachineAuthError):
+    """No token could be had. The message holds Clerk's own, if it sent one, and never a secret.
+
+    `status` and `code` are Clerk's, or None. `retry_after` is the seconds to wait, or 0.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        status: int | None = None,
+        code: str | None = None,
+        retry_after: float = 0,
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.code = code
+        self.retry_after = retry_after
+
+
+class ClerkTokens:
+    """Each call mints one JWT, which Clerk bills. Wrap it in MachineTokenAuth to reuse them.
+
+    machine_secret_key: the machine's `ak_` key; by default, `CLERK_MACHINE_SECRET_KEY`.
+    timeout: the limit for a whole call, in seconds.
+    client: your own `httpx.Client`, for a private CA.
+    """
+
+    def __init__(
+        self,
+        machine_secret_key: str | None = None,
+        claims: Mapping[str, Any] | None = None,
+        expires_in_seconds: float = 60,
+        api_url: str = "https://api.clerk.com",
+        *,
+        timeout: float = 10,
+        client: httpx.Client | None = None,
+    ) -> None:
+        self._secret = _checked_secret(machine_secret_key)
+        base = urls.trusted_url("api_url", api_url)
+        self._url = base.copy_with(
+            path=base.path.rstrip("/").removesuffix("/v1") + "/v1/m2m_tokens"
+        )
+        self._body: dict[str, Any] = {
+            "token_format": "jwt",
+            "seconds_until_expiration": options.seconds("expires_in_seconds", expires_in_seconds),
+        }
+        if claims is not None:
+            self._body["claims"] = json.loads(options.json_object("claims", claims))
+        headers = {"Authorization": f"Bearer {self._secret}"}
+        self._fetcher = Fetcher(timeout=timeout, headers=headers, client=client)
+        self._held_off: tuple[float, Reply] | None = None
+
+    def __call__(self) -> str:
+        """Return a new JWT, or raise TokenRequestError. While rate-limited, raise at once."""
+        if self._held_off and (wait := self._held_off[0] - time.monotonic()) > 0:
+            raise self._error(self._held_off[1], wait)
+        try:
+            reply = self._fetcher.exchange(lambda send: send(self._url, self._body))
+        except LoadError as error:
+            raise TokenRequestError(self._safe(f"{urls.shown(self._url)}: {error}")) from None
+        token = _member(reply, "token")
+        if reply.status in (200, 201) and token:
+            return token
+        wait = min(reply.retry_after or (1 if reply.status == 429 else 0), MAX_RETRY_AFTER)
+        self._held_off = (time.monotonic() + wait, reply)
+        raise self._error(reply, wait)
+
+    def _error(self, reply: Reply, wait: float) -> TokenRequestError:
+        said = _member(reply, "errors", 0, "long_message") or _member(reply, "errors", 0, "message")
+        code = _member(reply, "errors", 0, "code")
+        return TokenRequestError(
+            self._safe(f"Clerk answered {reply.describe()}: {said or 'it sent no token'}"),
+            status=reply.status,
+            code=code and self._safe(code),
+            retry_after=math.ceil(wait),
+        )
+
+    def _safe(self, text: str) -> str:
+        return one_line(text.replace(self._secret, "***"))
+
+
+def _checked_secret(given: str | None) -> str:
+    secret = options.from_environment("CLERK_MACHINE_SECRET_KEY") if given is None else given
+    if not secret:
+        raise ConfigurationError("pass machine_secret_key, or set CLERK_MACHINE_SECRET_KEY")
+    if not isinstance(secret, str) or not re.fullmatch(r"ak_[!-~]+", secret.strip()):
+        raise ConfigurationError(
+            "the machine secret key must be the machine's own: it starts with ak_ and has no spaces"
+        )
+    return secret.strip()
+
+
+def _member(reply: Reply, *path: str | int) -> str | None:
+    try:
+        value = json.loads(reply.body)
+        for step in path:
+            value = value[step]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        return None
+    return value if isinstance(value, str) else None

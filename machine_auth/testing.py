@@ -1,0 +1,113 @@
+"""Test your real app and its real verifier, with no network and no patching."""
+
+import contextlib
+import copy
+import secrets
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from joserfc.jwk import JWKRegistry
+
+from machine_auth._common import options as checked
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.text import listed, quoted
+from machine_auth._core.multi import AnyVerifier, members_of
+from machine_auth._core.verifier import Verifier
+from machine_auth._keys.algorithms import KEY_KINDS
+from machine_auth._keys.static import StaticKeys
+from machine_auth.issuer._local import DEFAULT_EXPIRY
+from machine_auth.issuer._signing import public_jwk, sign
+
+__all__ = ["FakeIssuer", "fake_issuer"]
+
+
+class _Signer:
+    """A throwaway key of a kind that one verifier accepts."""
+
+    def __init__(self, verifier: Verifier) -> None:
+        self.verifier = verifier
+        # KEY_KINDS lists the keys that are quick to generate first.
+        self.algorithm = next(name for name in KEY_KINDS if name in verifier._algorithms)
+        key_type, curve = KEY_KINDS[self.algorithm]
+        self.key = JWKRegistry.generate_key(key_type, curve)
+
+
+class FakeIssuer:
+    """Mints tokens that fit the verifier's issuer, audience, clock and permissions claim.
+
+    Get one from `fake_issuer`.
+    """
+
+    def __init__(self, signers: Mapping[str, _Signer]) -> None:
+        self._signers = signers
+
+    def create_token(
+        self,
+        machine_id: str = "mch_test",
+        *,
+        permissions: str | Iterable[str] = (),
+        claims: Mapping[str, Any] | None = None,
+        expires_in_seconds: float | None = None,
+        expired: bool = False,
+        issuer: str | None = None,
+    ) -> str:
+        """Return a token. Nothing stops you from making a bad one: `claims` may replace any claim.
+
+        expires_in_seconds: by default 60, or the verifier's `max_lifetime` if that is less.
+        expired: date the token back, to beyond the verifier's leeway.
+        issuer: which of a MultiIssuerVerifier's issuers signs; by default, the first.
+        """
+        issuer = next(iter(self._signers)) if issuer is None else issuer
+        if issuer not in self._signers:
+            raise ConfigurationError(
+                f"issuer is {quoted(issuer)}; the verifier has {listed(tuple(self._signers))}"
+            )
+        signer = self._signers[issuer]
+        rules = signer.verifier._rules
+        if expires_in_seconds is None:
+            expires_in_seconds = min(DEFAULT_EXPIRY, rules.max_lifetime)
+        issued_at: float = int(signer.verifier._clock())
+        if expired:
+            issued_at -= expires_in_seconds + rules.leeway + 1
+        payload = {
+            "iss": issuer,
+            "sub": machine_id,
+            "iat": issued_at,
+            "nbf": issued_at,
+            "exp": issued_at + expires_in_seconds,
+            "jti": secrets.token_hex(10),
+            **({"aud": [rules.audience[0]]} if rules.audience else {}),
+            **copy.deepcopy(dict(claims or {})),
+        }
+        if names := checked.strings("permissions", permissions, allow_empty=True):
+            _put(payload, rules.permissions.path, list(names))
+        return sign(payload, signer.key, signer.algorithm)
+
+    def headers(self, machine_id: str = "mch_test", **options: Any) -> dict[str, str]:
+        """Return an Authorization header for a new token. Takes what `create_token` takes."""
+        return {"Authorization": f"Bearer {self.create_token(machine_id, **options)}"}
+
+
+def _put(payload: dict[str, Any], path: tuple[str, ...] | None, permissions: list[str]) -> None:
+    if path is None:
+        raise ConfigurationError(
+            "the verifier reads no permissions from tokens: name a machine that its grants cover"
+        )
+    for name in path[:-1]:
+        payload = payload.setdefault(name, {})
+    payload[path[-1]] = permissions
+
+
+@contextlib.contextmanager
+def fake_issuer(verifier: AnyVerifier) -> Iterator[FakeIssuer]:
+    """Within the block, this verifier trusts a throwaway key in place of its issuer's.
+
+    Every other rule still applies. Nothing minted in the block passes after it.
+    """
+    signers = {member._issuer: _Signer(member) for member in members_of(verifier)}
+    with contextlib.ExitStack() as undo:
+        for signer in signers.values():
+            # Cached tokens are tied to the keys that verified them, so both swaps void them.
+            undo.callback(setattr, signer.verifier, "_keys", signer.verifier._keys)
+            signer.verifier._keys = StaticKeys(public_jwk(signer.key, signer.algorithm))._source
+        yield FakeIssuer(signers)
