@@ -1,0 +1,119 @@
+"""Starts the local issuer and every example, calls them, and checks each answer."""
+
+import contextlib
+import secrets
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import httpx
+from joserfc import jwt
+from joserfc.jwk import RSAKey
+
+from examples.demo import servers
+from machine_auth.issuer import LocalIssuer
+
+APPS = {"starlette": "uvicorn", "fastapi": "uvicorn", "flask": "gunicorn", "django": "gunicorn"}
+CALLS = [
+    # token, method, path, the right answer
+    ("missing", "GET", "/health", "200"),
+    ("valid", "GET", "/whoami", "200 mch_cron"),
+    ("valid", "GET", "/jobs", "200"),
+    ("valid", "POST", "/jobs", "201"),
+    ("valid", "POST", "/cron/tick", "200"),
+    ("missing", "GET", "/jobs", "401 missing_token"),
+    ("expired", "GET", "/jobs", "401 expired"),
+    ("tampered", "GET", "/jobs", "401 bad_signature"),
+    ("human", "GET", "/jobs", "401 not_a_machine"),
+    ("read-only", "GET", "/jobs", "200"),
+    ("read-only", "POST", "/jobs", "403 insufficient_permissions"),
+    ("read-only", "POST", "/cron/tick", "403 machine_not_allowed"),
+]
+
+
+def make_tokens(issuer_url, key_file):
+    issuer = LocalIssuer(issuer_url, key_file)
+    claims = {"permissions": ["jobs:read", "jobs:write"], "region": "eu"}
+    valid = issuer.create_token("mch_cron", claims, expires_in_seconds=300)
+    read_only = issuer.create_token("mch_reader", {"permissions": ["jobs:read"]}, 300)
+
+    def sign(subject, expires_in):  # what LocalIssuer would refuse to mint
+        payload = {"iss": issuer_url, "sub": subject, "exp": int(time.time()) + expires_in}
+        return jwt.encode(
+            {"alg": "RS256"}, payload | claims, RSAKey.import_key(key_file.read_bytes())
+        )
+
+    return {
+        "missing": None,
+        "valid": valid,
+        "read-only": read_only,
+        "expired": sign("mch_cron", -60),
+        "human": sign("user_2p94zsO6sBvVZR5Ca0KfBNLM36Z", 300),
+        "tampered": valid.rpartition(".")[0] + "." + read_only.rpartition(".")[2],
+    }
+
+
+def answer(client, method, url, token):
+    try:
+        response = client.request(
+            method, url, headers={"Authorization": f"Bearer {token}"} if token else {}
+        )
+        body = response.json()
+    except (httpx.HTTPError, ValueError) as error:
+        return type(error).__name__
+    return f"{response.status_code} {body.get('code') or body.get('machine_id', '')}".strip()
+
+
+def call_examples(urls, tokens):
+    """Print the table, and return the number of wrong answers."""
+    wrong = 0
+    print(f"{'token':<11}{'request':<17}{'expected':<30}" + "".join(f"{app:<11}" for app in urls))
+    with httpx.Client(trust_env=False, timeout=60) as client:
+        for token, method, path, expected in CALLS:
+            answers = [answer(client, method, url + path, tokens[token]) for url in urls.values()]
+            wrong += sum(got != expected for got in answers)
+            cells = (f"{got[:3]} ok" if got == expected else f"WRONG: {got} " for got in answers)
+            row = f"{token:<11}{f'{method} {path}':<17}{expected:<30}"
+            print(row + "".join(f"{cell:<11}" for cell in cells), flush=True)
+    return wrong
+
+
+def run_worker(api_url, issuer_url, secret):
+    print("\nexamples/worker.py mints its own token and calls the Starlette app:", flush=True)
+    env = servers.environment(
+        JOBS_API_URL=api_url, CLERK_API_URL=issuer_url, CLERK_MACHINE_SECRET_KEY=secret
+    )
+    command = [sys.executable, "-m", "examples.worker"]
+    return subprocess.run(command, cwd=servers.ROOT, env=env, check=False).returncode != 0
+
+
+def main():
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the servers are stopped
+    secret = f"ak_{secrets.token_hex()}"
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        key_file, log = folder / "key.pem", stack.enter_context(open(folder / "log", "a+"))
+        issuer = stack.enter_context(
+            servers.issuer("--key-file", key_file, "--machine", f"mch_worker={secret}", stderr=log)
+        )
+        env = {"MACHINE_AUTH_ISSUER": issuer.url}
+        urls = {
+            name: stack.enter_context(
+                servers.web_server(server, f"examples.{name}_app:app", env=env, stderr=log)
+            ).url
+            for name, server in APPS.items()
+        }
+        print(f"The local issuer is at {issuer.url}.\n")
+        wrong = call_examples(urls, make_tokens(issuer.url, key_file))
+        wrong += run_worker(urls["starlette"], issuer.url, secret)
+        if wrong:
+            log.seek(0)
+            sys.exit(f"\nThe servers said:\n{log.read()}\nWrong answers: {wrong}")
+    print("\nEvery answer was right, and every server has stopped.")
+
+
+if __name__ == "__main__":
+    main()
