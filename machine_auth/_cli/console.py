@@ -9,7 +9,8 @@ from machine_auth._common.text import unwrapped
 from machine_auth._core.identity import to_datetime
 
 _MAX_INPUT = 1024 * 1024
-_LEAD_IN = re.compile(r"""^(?:authorization["']?\s*:\s*["']?)?(?:bearer\s+)?""", re.IGNORECASE)
+# Whatever stands before the token in a header line, as curl, a browser or JSON shows one.
+_LEAD_IN = re.compile(r"^.{0,40}?\bbearer\s|^.{0,20}?\bauthorization:", re.IGNORECASE)
 
 
 class Exit(enum.IntEnum):
@@ -30,8 +31,9 @@ def pasted_token(argument: str | None) -> str:
         pasted = ""
     else:
         pasted = sys.stdin.buffer.read(_MAX_INPUT)
+    token = unwrapped(_LEAD_IN.sub("", unwrapped(pasted)).rstrip(",\\"))
     # A token holds no white space, so what is left of it comes from a wrapped line.
-    token = "".join(unwrapped(_LEAD_IN.sub("", unwrapped(pasted))).split())
+    token = "".join(token.split())
     if not token:
         raise ConfigurationError("no token: give it as an argument or on standard input")
     return token

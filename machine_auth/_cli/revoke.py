@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> Exit:
     if args.action == "list":
         _list(store, args.json)
     elif args.action == "token":
-        _revoke_token(store, pasted_token(args.token), args.expires_at)
+        _revoke_token(store, args.token, args.expires_at)
     elif args.action == "machine":
         store.revoke_machine(_machine_id(args.machine_id))
         print(f"revoked the machine {quoted(args.machine_id)}")
@@ -72,10 +72,12 @@ def _machine_id(text: str) -> str:
     return options.text("the machine id", text)
 
 
-def _revoke_token(store: Revocations, token: str, expires_at: str | None) -> None:
+def _revoke_token(store: Revocations, argument: str | None, expires_at: str | None) -> None:
+    token = pasted_token(argument)
     claims: dict[str, Any]
     if expires_at is not None and not _looks_like_a_jwt(token):
-        claims = {"jti": token, "exp": _time(expires_at)}
+        # Not tidied as a pasted token is: an id may hold spaces and quotes.
+        claims = {"jti": token if argument in (None, "-") else argument, "exp": _time(expires_at)}
     else:
         try:
             claims = unverified_claims(token)

@@ -1,6 +1,6 @@
 """Untrusted text made safe to show, and pasted text made fit to parse."""
 
-import json
+import codecs
 
 _QUOTED_LENGTH = 120
 _WRAPPING = " \t\r\n\ufeff\u00a0\u200b\"'`\u2018\u2019\u201c\u201d"
@@ -31,5 +31,14 @@ def one_line(text: str, limit: int = 500) -> str:
 def unwrapped(pasted: str | bytes) -> str:
     """Undo what editors and shells add: UTF-16, a BOM, quotes, surrounding white space."""
     if isinstance(pasted, bytes):
-        pasted = pasted.decode(json.detect_encoding(pasted), errors="replace")
+        pasted = pasted.decode(_encoding_of(pasted), errors="replace")
     return pasted.strip(_WRAPPING)
+
+
+def _encoding_of(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if 0 not in data:
+        return "utf-8"
+    # Keys and tokens are mostly ASCII, so in UTF-16 every other byte is zero.
+    return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"

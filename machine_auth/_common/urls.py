@@ -33,6 +33,8 @@ def trusted_url(name: str, value: object, *, allow_http: bool = False) -> httpx.
         raise ConfigurationError(f"{name} is not a valid URL") from None
     if url.scheme not in ("http", "https") or not host:
         raise ConfigurationError(f"{name} must be a URL that starts with https://")
+    if "%" in host or not 0 < (url.port or 1) < 65536:  # httpx escapes what no host may hold
+        raise ConfigurationError(f"{name} has a host or port that is not valid")
     if url.userinfo:
         # httpx logs each URL that it calls, password and all.
         raise ConfigurationError(f"{name} holds credentials: send them in a header instead")

@@ -4,8 +4,10 @@ import re
 
 from machine_auth._common.errors import InvalidRequestError, MissingTokenError
 
-# WSGI servers and Django join repeated headers with a comma.
-_LATER_BEARER = re.compile(r",[ \t]*bearer(?:[ \t,]|$)", re.IGNORECASE)
+# WSGI servers and Django join repeated headers with a comma. Within one header, a comma is
+# followed by name=value, or stands in quotes (RFC 9110 11.4).
+_SECOND_SCHEME = re.compile(r",[ \t]*(?:bearer$|[\w-]+ +[^ =])", re.IGNORECASE)
+_QUOTED = re.compile(r'"[^"]*"')
 
 
 def bearer_token(header: str | None) -> str:
@@ -14,7 +16,7 @@ def bearer_token(header: str | None) -> str:
         raise MissingTokenError("missing_token", "the request has no Authorization header")
     scheme, _, token = header.strip(" \t").partition(" ")
     if scheme.lower() != "bearer":
-        if _LATER_BEARER.search(header):
+        if _SECOND_SCHEME.search(_QUOTED.sub('""', header)):
             raise InvalidRequestError("malformed_header", "there are several Authorization headers")
         raise MissingTokenError(
             "missing_token", "the Authorization header does not start with Bearer and a space"

@@ -31,9 +31,10 @@ def jwks_from_pem(text: str) -> list[dict[str, Any]]:
     blocks = _BLOCK.findall(text)
     if not blocks:
         raise UnusableKeyError("the PEM is cut short or damaged: its END line is missing")
-    if blocks[0][0] == "CERTIFICATE":
-        del blocks[1:]  # the rest of a chain are authorities, which must not sign tokens
-    return [jwk_from_der(from_base64(_LAYOUT.sub("", body))) for _, body in blocks]
+    keys = [body for label, body in blocks if label != "CERTIFICATE"]
+    chain = [body for label, body in blocks if label == "CERTIFICATE"]
+    # The rest of a chain are authorities, which must not sign tokens.
+    return [jwk_from_der(from_base64(_LAYOUT.sub("", body))) for body in keys + chain[:1]]
 
 
 def jwk_from_der(der: bytes) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Mapping
 from typing import Any
 
-from werkzeug.exceptions import HTTPException
+from werkzeug.exceptions import HTTPException, MethodNotAllowed
 from werkzeug.routing import Map, Rule
 from werkzeug.wrappers import Request, Response
 
@@ -67,6 +67,8 @@ class IssuerApi:
         except HTTPException as error:
             code = {404: "resource_not_found", 413: "request_body_too_large"}.get(error.code or 0)
             response = _error(error.code or 400, code or "bad_request", error.name)
+            if isinstance(error, MethodNotAllowed):
+                response.allow.update(error.valid_methods or ())
         return response(environ, start_response)
 
     def _jwks(self, request: Request) -> Response:

@@ -1,0 +1,176 @@
+"""What is particular to Django: CSRF, the cookie's user, settings and system checks."""
+
+import asyncio
+
+import pytest
+from django.contrib.auth.middleware import AuthenticationMiddleware
+from django.core import checks
+from django.core.handlers.wsgi import WSGIHandler
+from django.http import HttpResponse, JsonResponse
+from django.test import AsyncClient, Client, override_settings
+from django.utils.decorators import method_decorator
+from django.views import View
+
+from machine_auth import ConfigurationError, StaticKeys
+from machine_auth.django import get_verifier, requires_permissions
+from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
+from tests.support.django_users import AUTHENTICATION, BACKENDS, SESSIONS, log_in
+from tests.support.tokens import ISSUER, Signer, outcome
+
+CSRF = "django.middleware.csrf.CsrfViewMiddleware"
+LOGIN_REQUIRED = "django.contrib.auth.middleware.LoginRequiredMiddleware"
+needs_read = requires_permissions("read")
+SHARED_VERIFIER = Signer().verifier()
+
+
+class OwnAuthentication(AuthenticationMiddleware):
+    pass
+
+
+async def who(request):
+    user = await request.auser()
+    return JsonResponse([str(user), user.is_superuser, await user.ahas_perm("any")], safe=False)
+
+
+def sync_who(request):
+    user = request.user
+    return JsonResponse([user.get_username(), user.is_staff, user.has_perm("any")], safe=False)
+
+
+class SyncView(View):
+    def get(self, request):
+        return HttpResponse()
+
+
+class AsyncView(View):
+    async def get(self, request):
+        return HttpResponse()
+
+
+def subclass(base):
+    return type("Guarded", (base,), {})
+
+
+CLASS_VIEWS = {
+    f"/{base.__name__}-{style}": view
+    for base in (SyncView, AsyncView)
+    for style, view in {
+        "class": needs_read(subclass(base)).as_view(),
+        "as-view": needs_read(base.as_view()),
+        "dispatch": method_decorator(needs_read, "dispatch")(subclass(base)).as_view(),
+        "method-decorator": method_decorator(needs_read, "get")(subclass(base)).as_view(),
+        "method": type("Guarded", (base,), {"get": needs_read(base.get)}).as_view(),
+    }.items()
+}
+
+
+@pytest.fixture(params=["wsgi", "asgi"])
+def send(request):
+    def through(method, path, headers=None, *, as_person=False):
+        client = (Client if request.param == "wsgi" else AsyncClient)(enforce_csrf_checks=True)
+        if as_person:
+            log_in(client)
+        response = getattr(client, method)(path, headers=headers)
+        return response if request.param == "wsgi" else asyncio.run(response)
+
+    return through
+
+
+def site(signer, *middleware):
+    return override_settings(
+        ROOT_URLCONF=urlconf({"/async": who, "/sync": sync_who, **CLASS_VIEWS}.items()),
+        MIDDLEWARE=[SESSIONS, AUTHENTICATION, *middleware],
+        AUTHENTICATION_BACKENDS=BACKENDS,
+        MACHINE_AUTH={"VERIFIER": signer.verifier(), "REQUIRED": False},
+    )
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("middleware", "refusal"), [(CSRF, 403), (LOGIN_REQUIRED, 302)])
+def test_only_a_verified_post_passes_csrf_and_login(send, signer, order, middleware, refusal):
+    with site(signer, *[middleware, DJANGO_MIDDLEWARE][::order]):
+        assert send("post", "/sync", signer.bearer()).status_code == 200
+        assert send("post", "/sync", signer.bearer(exp=1)).status_code == refusal
+        assert send("post", "/sync").status_code == refusal
+
+
+@pytest.mark.parametrize("path", ["/sync", "/async"])
+def test_machine_never_acts_as_the_cookies_user(send, signer, path):
+    with site(signer, CSRF, DJANGO_MIDDLEWARE):
+        assert send("get", path, as_person=True).json() == ["root", True, True]
+        headers = signer.bearer(permissions="any")
+        assert send("post", path, headers, as_person=True).json() == ["mch_cron", False, False]
+        assert send("post", path, signer.bearer(exp=1), as_person=True).status_code == 403
+
+
+@pytest.mark.parametrize("path", CLASS_VIEWS)
+def test_class_based_views(send, signer, path):
+    with site(signer, DJANGO_MIDDLEWARE):
+        assert send("get", path, signer.bearer(permissions="read")).status_code == 200
+        assert send("get", path, signer.bearer()).status_code == 403
+        assert send("get", path).status_code == 401
+
+
+def problems():
+    return {message.id: message.hint for message in checks.run_checks(tags=["machine_auth"])}
+
+
+@pytest.mark.parametrize("late", [AUTHENTICATION, f"{__name__}.OwnAuthentication"])
+def test_wrong_order_is_reported_and_stops_start_up(signer, late):
+    with site(signer, DJANGO_MIDDLEWARE, late):
+        assert "above MachineAuthMiddleware" in problems()["machine_auth.E002"]
+        with pytest.raises(ConfigurationError, match="cookie's user"):
+            WSGIHandler()
+
+
+def test_likely_mistakes_are_warnings(signer):
+    classes = ["rest_framework.authentication.SessionAuthentication"]
+    classes += ["machine_auth.django.drf.MachineAuthentication"]
+    with site(signer, DJANGO_MIDDLEWARE):
+        assert problems() == {}
+    with (
+        site(signer, DJANGO_MIDDLEWARE, "corsheaders.middleware.CorsMiddleware"),
+        override_settings(REST_FRAMEWORK={"DEFAULT_AUTHENTICATION_CLASSES": classes}),
+    ):
+        assert problems().keys() == {"machine_auth.W001", "machine_auth.W002"}
+
+
+@pytest.mark.parametrize(
+    ("setting", "hint"),
+    [
+        ({"ISSUER": ISSUER, "EXCLUDES": []}, "use EXCLUDE"),
+        ({"issuer": ISSUER}, "use ISSUER"),
+        ({"ISSUER": ISSUER, "LEEWAY": -1}, "leeway"),
+        ({"VERIFIER": SHARED_VERIFIER, "AUDIENCE": "api"}, "AUDIENCE would be ignored"),
+        ({"VERIFIER": "no.such.thing"}, "dotted path"),
+        ({"VERIFIER": None}, "must be a Verifier"),
+        ({}, "MACHINE_AUTH_ISSUER"),
+        ([], "dict"),
+    ],
+)
+def test_bad_setting_is_reported_and_stops_start_up(setting, hint):
+    with override_settings(MACHINE_AUTH=setting, MIDDLEWARE=[DJANGO_MIDDLEWARE]):
+        assert hint in problems()["machine_auth.E001"]
+        with pytest.raises(ConfigurationError, match=hint):
+            WSGIHandler()
+
+
+def test_verifier_comes_from_a_path_from_options_or_from_the_environment(monkeypatch):
+    signer = Signer()
+    with override_settings(MACHINE_AUTH={"VERIFIER": f"{__name__}.SHARED_VERIFIER"}):
+        assert get_verifier() is SHARED_VERIFIER
+    options = {"AUDIENCE": "api", "KEYS": StaticKeys(signer.pem())}
+    with override_settings(MACHINE_AUTH={"ISSUER": ISSUER, **options}):
+        assert outcome(get_verifier(), signer.token(aud="api")) == "ok"
+    monkeypatch.setenv("MACHINE_AUTH_ISSUER", "https://other.test")
+    with override_settings(MACHINE_AUTH=options):
+        assert outcome(get_verifier(), signer.token(aud="api", iss="https://other.test")) == "ok"
+
+
+def test_override_settings_reaches_a_running_handler(signer):
+    client = Client()
+    with site(signer, DJANGO_MIDDLEWARE):
+        assert client.get("/sync").status_code == 200
+        with override_settings(MACHINE_AUTH={"VERIFIER": signer.verifier()}):
+            assert client.get("/sync").status_code == 401
+        assert client.get("/sync").status_code == 200

@@ -1,0 +1,220 @@
+"""One behavioural suite for every adapter, at the root and under a prefix."""
+
+import functools
+import logging
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from machine_auth import ConfigurationError
+from tests.support.apps import BUILDERS, Service
+from tests.support.http_server import reply
+from tests.support.tokens import Signer
+
+EXCLUDE = ["/health", "/public/*", "/café"]
+
+
+@pytest.fixture(params=BUILDERS)
+def unstarted(request):
+    service = Service(request.param)
+    with service.stack:
+        yield service
+
+
+@pytest.fixture(params=["", "/api/v1"], ids=["root", "mounted"])
+def service(request, unstarted, signer):
+    unstarted.request = functools.partial(unstarted.request, prefix=request.param)
+    return unstarted.start(signer.verifier(), exclude=EXCLUDE)
+
+
+def test_valid_token_reaches_the_view_with_its_claims(service, signer):
+    token = signer.token(region={"names": ["eu", "é"]})
+    for header in (f"Bearer {token}", f"bEARER   {token} "):
+        answer = service.request("/whoami", header)
+        assert answer.json == {"machine": "mch_cron", "claims": {"region": {"names": ["eu", "é"]}}}
+
+
+def test_refusals_follow_rfc_6750(service, signer):
+    good = f"Bearer {signer.token()}"
+    missing = (401, "missing_token", "Bearer")
+    malformed = (400, "malformed_header", 'Bearer error="invalid_request"')
+    invalid = 'Bearer error="invalid_token"'
+    for headers, expected in [
+        ([], missing),
+        ([""], missing),
+        (["Basic dXNlcg=="], missing),
+        (['Digest realm="a, b c", nonce = "b"'], missing),
+        ([signer.token()], missing),
+        (["Bearer"], malformed),
+        ([f"{good} {good}"], malformed),
+        ([f"{good}\tx"], malformed),
+        ([good, good], malformed),
+        ([good, ""], malformed),
+        (["", good], malformed),
+        (["Basic dXNlcg==", good], malformed),
+        (["Basic dXNlcg==", "Basic dXNlcg=="], malformed),
+        (["Bearer \xe9"], (401, "malformed_token", invalid)),
+        ([f"Bearer {signer.token(exp=1)}"], (401, "expired", invalid)),
+        ([f"Bearer {signer.token(sub='user_1')}"], (401, "not_a_machine", invalid)),
+    ]:
+        answer = service.request("/whoami", *headers)
+        assert (*answer.summary, answer.headers["WWW-Authenticate"]) == expected, headers
+        assert answer.headers["Cache-Control"] == "no-store"
+        assert answer.headers["Content-Type"] == "application/json"
+    assert service.reached == []
+    body = b'{"code": "missing_token", "message": "A bearer token is required."}'
+    assert service.request("/whoami").body == body
+
+
+def test_closed_by_default_for_every_path_and_method(service, signer):
+    for path, method in [("/", "GET"), ("", "GET"), ("/nowhere", "GET"), ("/whoami", "OPTIONS")]:
+        assert service.request(path, method=method).status == 401
+    elsewhere = [(name, signer.token()) for name in ("Cookie", "X-Authorization")]
+    assert service.request("/whoami", headers=elsewhere).status == 401
+
+
+def test_excluded_path_refuses_no_one_and_still_knows_a_machine(service, signer):
+    for path in ("/health", "/public/page", "/café"):
+        assert service.request(path).summary == (200, None)
+        assert service.request(path, "Bearer").summary == (200, None)
+        assert service.request(path, f"Bearer {signer.token()}").summary == (200, "mch_cron")
+
+
+def test_lookalikes_of_an_excluded_path_are_protected(service):
+    for path in (
+        *("/health/", "/healthz", "/HEALTH", "/health\n", "/health?/x", "/x/health", "/health/*"),
+        *("/public", "/publicity", "/public/../whoami", "/public/./page", "/public/.."),
+    ):
+        assert service.request(path).status == 401, path
+    assert service.request("/whoami", headers=[("Host", "localhost/health?")]).status == 401
+    assert service.request("/public/..page").status != 401
+
+
+def test_get_identity_answers_with_the_reason_that_was_kept(service, signer):
+    assert service.request("/public/strict").summary == (401, "missing_token")
+    assert service.request("/public/strict", f"Bearer {signer.token(exp=1)}").summary == (
+        401,
+        "expired",
+    )
+    assert service.request("/public/strict", f"Bearer {signer.token()}").summary == (
+        200,
+        "mch_cron",
+    )
+
+
+def test_root_of_a_mounted_app_can_be_excluded(unstarted, signer):
+    service = unstarted.start(signer.verifier(), exclude="/")
+    assert service.request("", prefix="/api").status != 401
+    assert service.request("/whoami", prefix="/api").status == 401
+
+
+def test_not_required_lets_people_through(unstarted, signer):
+    service = unstarted.start(signer.verifier(), required=False)
+    assert service.request("/whoami", "Bearer a-session-id").summary == (200, None)
+    assert service.request("/whoami", f"Bearer {signer.token()}").summary == (200, "mch_cron")
+    assert service.request("/whoami").summary == (200, None)
+
+
+def test_key_outage_is_a_503_that_spares_public_paths(unstarted, signer, server):
+    server.behaviour = reply(status=503, Retry_After=7)
+    service = unstarted.start(signer.verifier(jwks_url=server.url), exclude="/health")
+    answer = service.request("/whoami", f"Bearer {signer.token()}")
+    assert (*answer.summary, answer.headers["Retry-After"]) == (503, "keys_unavailable", "7")
+    assert "WWW-Authenticate" not in answer.headers
+    assert service.request("/health", f"Bearer {signer.token()}").status == 200
+
+
+def test_on_error_may_answer_or_leave_it(unstarted, signer):
+    def on_error(request, error):
+        assert request.method == "GET"
+        return unstarted.teapot() if error.code == "missing_token" else None
+
+    service = unstarted.start(signer.verifier(), exclude=EXCLUDE, on_error=on_error)
+    assert service.request("/whoami").status == 418
+    assert service.request("/public/strict").status == 418
+    assert service.request("/whoami", "Bearer junk").summary == (401, "malformed_token")
+    assert service.reached == []
+
+
+@pytest.mark.parametrize("unstarted", [name for name in BUILDERS if name != "wsgi"], indirect=True)
+def test_on_error_may_be_async(unstarted, signer):
+    async def on_error(request, error):
+        return unstarted.teapot()
+
+    assert unstarted.start(signer.verifier(), on_error=on_error).request("/").status == 418
+
+
+def test_bug_in_check_lets_no_one_in(unstarted, signer):
+    service = unstarted.start(signer.verifier(check=lambda _: 1 / 0))
+    with pytest.raises(ZeroDivisionError):
+        service.request("/whoami", f"Bearer {signer.token()}")
+    assert service.reached == []
+
+
+def test_hint_goes_to_the_log_escaped_and_never_to_the_caller(unstarted, signer, caplog):
+    token = signer.token(iss="evil\r\nSet-Cookie: \x1b[2J")
+    with caplog.at_level(logging.DEBUG):
+        answer = unstarted.start(signer.verifier()).request("/", f"Bearer {token}")
+    (line,) = (record.message for record in caplog.records if record.name == "machine_auth")
+    assert r"wrong_issuer: iss is 'evil\r\nSet-Cookie: \x1b[2J'" in line
+    assert "evil" not in str(answer)
+    assert not any(part in caplog.text for part in token.split("."))
+
+
+def test_flood_does_not_flood_the_log_or_hide_another_cause(signer, clock, caplog):
+    service = Service("wsgi").start(signer.verifier())
+    for _ in range(500):
+        service.request("/", "Bearer junk")
+    service.request("/", f"Bearer {signer.token(exp=1)}")
+    assert (caplog.text.count("malformed_token"), caplog.text.count("expired:")) == (10, 1)
+    clock.advance(60)
+    service.request("/", "Bearer junk")
+    assert "490 earlier ones were not logged" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"exclude": [bad]} for bad in ("health", "/docs*", "/*/a", "/a/*/*", "/a/../b", "")),
+        {"exclude": None},
+        {"required": None},
+        {"on_error": 7},
+    ],
+    ids=str,
+)
+def test_bad_option_is_named_and_nothing_is_served(unstarted, signer, options):
+    with pytest.raises(ConfigurationError, match=next(iter(options))):
+        unstarted.start(signer.verifier(), **options).request("/health")
+
+
+def test_verifier_must_be_one(unstarted):
+    with pytest.raises(ConfigurationError, match=r"(?i)verifier"):
+        unstarted.start("https://issuer.test").request("/health")
+
+
+PIECES = ["/", "/", "/", "health", "public", "page", "whoami", "api", ".", "..", "%2e", "%2F"]
+PIECES += ["?", "#", ";", "\\", "\n", "\0", "*", " ", "é"]
+PATHS = st.lists(st.sampled_from(PIECES), max_size=7).map(lambda pieces: "/" + "".join(pieces))
+SEGMENTS = st.lists(
+    st.sampled_from(["/health", "/public", "/page", "/whoami", "/api", "/..", "/"]), max_size=4
+)
+
+
+@pytest.mark.parametrize("adapter", BUILDERS)
+def test_no_path_or_prefix_reaches_a_protected_view_without_a_token(adapter):
+    service = Service(adapter)
+
+    @settings(max_examples=300)
+    @given(
+        PATHS | SEGMENTS.map("".join), st.sampled_from(["", "/api", "/public", "/health", "/pub"])
+    )
+    def probe(path, prefix):
+        service.request(path, prefix=prefix)
+        for route in service.reached:
+            assert route == "/health" or (route.startswith("/public/") and "/../" not in route)
+
+    with service.stack:
+        service.start(Signer().verifier(), exclude=EXCLUDE[:2])
+        probe()
+    assert "/health" in service.reached

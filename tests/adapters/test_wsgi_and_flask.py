@@ -1,0 +1,135 @@
+"""What is particular to WSGI and Flask."""
+
+import functools
+import io
+from wsgiref.handlers import SimpleHandler
+
+import flask
+import flask.views
+import pytest
+from werkzeug.test import create_environ
+
+from machine_auth import ConfigurationError, wsgi
+from machine_auth.flask import MachineAuth, get_identity, requires_permissions
+
+
+@pytest.fixture
+def app():
+    made = flask.Flask(__name__)
+    made.testing = True
+    return made
+
+
+def test_generator_app_that_asks_late_is_still_answered(signer):
+    def streaming(environ, start_response):
+        start_response("200 OK", [("Content-Type", "text/plain")])
+        yield wsgi.get_identity(environ).machine_id.encode()
+
+    output = io.BytesIO()
+    handler = SimpleHandler(io.BytesIO(), output, io.StringIO(), create_environ())
+    handler.run(wsgi.MachineAuthMiddleware(streaming, signer.verifier(), required=False))
+    assert output.getvalue().startswith(b"HTTP/1.0 401")
+
+
+def test_init_app_serves_several_apps_and_each_only_once(signer):
+    auth = MachineAuth(verifier=signer.verifier())
+    for app in (flask.Flask("one"), flask.Flask("two")):
+        auth.init_app(app)
+        assert app.test_client().get("/").status_code == 401
+    with pytest.raises(ConfigurationError, match="once"):
+        auth.init_app(app)
+    with pytest.raises(ConfigurationError, match="verifier"):
+        MachineAuth(app)
+
+
+def test_earlier_hook_cannot_answer_ahead_of_ours(app, signer):
+    app.before_request(lambda: "cached secret")
+    MachineAuth(app, signer.verifier())
+    assert app.test_client().get("/").status_code == 401
+
+
+def test_only_the_automatic_options_reply_is_free(app, signer):
+    app.add_url_rule("/auto", "auto", lambda: "secret")
+    app.add_url_rule("/own", "own", lambda: "secret", methods=["OPTIONS"])
+    MachineAuth(app, signer.verifier())
+    automatic = app.test_client().options("/auto")
+    assert (automatic.status_code, automatic.data) == (200, b"")
+    assert app.test_client().options("/own").status_code == 401
+
+
+def test_identity_does_not_outlive_its_request(app, signer):
+    app.add_url_rule("/", "who", lambda: get_identity().machine_id)
+    MachineAuth(app, signer.verifier(), required=False)
+    with app.app_context():
+        assert app.test_client().get("/", headers=signer.bearer()).text == "mch_cron"
+        assert app.test_client().get("/").status_code == 401
+
+
+def test_catch_all_error_handler_does_not_swallow_refusals(app, signer):
+    app.register_error_handler(Exception, lambda error: ("oops", 500))
+    app.add_url_rule("/", "view", requires_permissions("read")(lambda: "secret"))
+    MachineAuth(app, signer.verifier())
+    assert app.test_client().get("/", headers=signer.bearer()).status_code == 403
+
+
+def test_class_based_views(app, signer):
+    @requires_permissions("read")
+    class Whole(flask.views.MethodView):
+        async def get(self):
+            return "whole"
+
+    class Method(flask.views.MethodView):
+        @requires_permissions("read")
+        def get(self):
+            return "method"
+
+    class Listed(flask.views.MethodView):
+        decorators = (requires_permissions("read"),)
+
+        def get(self):
+            return "listed"
+
+    views = {"whole": Whole, "method": Method, "listed": Listed}
+    for name, view in views.items():
+        app.add_url_rule(f"/{name}", view_func=view.as_view(name))
+    MachineAuth(app, signer.verifier())
+    for name in views:
+        assert (
+            app.test_client().get(f"/{name}", headers=signer.bearer(permissions="read")).text
+            == name
+        )
+        assert app.test_client().get(f"/{name}", headers=signer.bearer()).status_code == 403
+
+
+def other_decorator(view):
+    return functools.wraps(view)(lambda: view())
+
+
+@pytest.mark.parametrize("between", [lambda view: view, other_decorator])
+@pytest.mark.parametrize("has_extension", [True, False])
+def test_decorator_above_the_route_does_not_leave_it_open(app, signer, between, has_extension):
+    blueprint = flask.Blueprint("jobs", __name__)
+
+    @requires_permissions("admin")
+    @between
+    @blueprint.route("/")
+    def misplaced():
+        return "secret"
+
+    del misplaced  # as at the end of an app factory
+    app.register_blueprint(blueprint)
+    if has_extension:
+        MachineAuth(app, signer.verifier())
+    with pytest.raises(ConfigurationError, match="misplaced is above the route"):
+        app.test_client().get("/", headers=signer.bearer())
+
+
+def test_one_function_may_serve_a_plain_route_and_a_guarded_one(app, signer):
+    def shared():
+        return "ok"
+
+    app.add_url_rule("/plain", "plain", shared)
+    app.add_url_rule("/admin", "admin", other_decorator(requires_permissions("admin")(shared)))
+    MachineAuth(app, signer.verifier())
+    assert app.test_client().get("/plain", headers=signer.bearer()).status_code == 200
+    assert app.test_client().get("/admin", headers=signer.bearer()).status_code == 403

@@ -1,0 +1,46 @@
+"""Runs the benchmarks, and exits non-zero if a target is missed."""
+
+import argparse
+import platform
+import shutil
+import sys
+from importlib.metadata import version
+
+from tests.bench import chart, growth, per_call, throughput
+from tests.bench.measuring import SIGNER, Targets
+from tests.support.http_server import Server
+
+PARTS = {
+    "refusals": per_call.refusals,
+    "revocation": per_call.revocation,
+    "growth": growth.distinct_tokens,
+    "throughput": throughput.under_load,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", action="append", choices=["peers", *PARTS])
+    parser.add_argument("--chart", metavar="PNG", help="draw the comparison with the peers")
+    args = parser.parse_args()
+    chosen, targets = args.only or ["peers", *PARTS], Targets()
+    if "throughput" in chosen and not shutil.which("wrk"):
+        sys.exit("the throughput part needs wrk: install it, or choose other parts with --only")
+    print(f"Python {platform.python_version()}, cryptography {version('cryptography')}")
+    with Server() as issuer:
+        issuer.publish(SIGNER)
+        if "peers" in chosen:
+            costs = per_call.against_peers(issuer.url, targets)
+            print(f"Bare checks per request, with each token used {per_call.USES} times:")
+            for name, row in costs.items():
+                print(f"  {f'{name} {version(name)}':<28}", *(f"{cost:6.2f}" for cost in row))
+            if args.chart:
+                chart.draw(costs, per_call.USES, args.chart)
+        for name, part in PARTS.items():
+            if name in chosen:
+                part(issuer.url, targets)
+    sys.exit(f"Missed: {'; '.join(targets.missed)}" if targets.missed else None)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,152 @@
+"""What one verification costs, in units of a bare signature check."""
+
+import functools
+import tempfile
+import time
+
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding
+from joserfc.util import urlsafe_b64decode
+
+from machine_auth import AuthError
+from machine_auth.asgi import MachineAuthMiddleware
+from machine_auth.revocation import RedisRevocations
+from tests.bench import peers
+from tests.bench.measuring import SIGNER, Rounds, seconds_per_call, usual_token
+from tests.support.calling import scope_for
+from tests.support.tokens import b64, outcome
+from tests.support.valkey import Valkey
+
+ROUNDS = 41
+USES = (1, 10, 100)
+
+
+def copies(token, count):
+    """Each request brings its own string, so nothing may be gained from a cached hash."""
+    return [token.encode().decode() for _ in range(count)]
+
+
+def timed(function, arguments):
+    return lambda: seconds_per_call(function, arguments)
+
+
+def bare_check(token):
+    message, _, signature = token.encode().rpartition(b".")
+    arguments = (urlsafe_b64decode(signature), message, padding.PKCS1v15(), hashes.SHA256())
+    verify = SIGNER.key.public_key().verify
+    return timed(lambda _: verify(*arguments), range(500))
+
+
+def with_empty_cache(jwks_url, tokens):
+    def case():
+        verifier = SIGNER.verifier(jwks_url=jwks_url)
+        verifier.verify(usual_token(10**9))
+        return seconds_per_call(verifier.verify, tokens)
+
+    return case
+
+
+def asgi_case(wrap, token):
+    async def app(scope, receive, send):
+        await send({"type": "http.response.start", "status": 200})
+        await send({"type": "http.response.body"})
+
+    async def send(message):
+        assert message.get("status", 200) == 200
+
+    async def serve(handler, scopes):
+        for scope in scopes:
+            await handler(scope, None, send)
+
+    headers = [("Host", "localhost"), ("Accept", "*/*"), ("User-Agent", "worker")]
+    handler, scope = wrap(app), scope_for("/", [*headers, ("Authorization", f"Bearer {token}")])
+
+    def case():
+        serving = serve(handler, [scope | {"state": {}} for _ in range(2000)])
+        started = time.perf_counter()
+        assert next(serving.__await__(), None) is None  # it never had to wait
+        return (time.perf_counter() - started) / 2000
+
+    return case
+
+
+def against_peers(jwks_url, targets):
+    """Return the cost per request of each library, for each number of uses of a token."""
+    tokens, others = [usual_token(n) for n in range(500)], peers.installed()
+    verifier = SIGNER.verifier(jwks_url=jwks_url)
+    verifier.verify(tokens[0])
+    cases = {
+        "bare": bare_check(tokens[0]),
+        "seen": timed(verifier.verify, copies(tokens[0], 5000)),
+        "asgi": asgi_case(lambda app: MachineAuthMiddleware(app, verifier), tokens[0]),
+        "no asgi": asgi_case(lambda app: app, tokens[0]),
+    }
+    for uses in USES:
+        requests = [copy for token in tokens[: 500 // uses] for copy in copies(token, uses)]
+        cases["machine_auth", uses] = with_empty_cache(jwks_url, requests)
+        cases |= {(name, uses): timed(decode, requests) for name, decode in others.items()}
+    run = Rounds(cases, ROUNDS)
+
+    print(f"A bare signature check takes {run.median('bare') * 1e6:.1f} µs.")
+    targets.at_most("token seen before / bare check", run.ratio("seen", "bare"), 0.12)
+    targets.at_most("new token / joserfc", run.ratio(("machine_auth", 1), ("joserfc", 1)), 0.95)
+    targets.at_most(
+        "added by the ASGI middleware / bare check", run.ratio("asgi", "bare", "no asgi"), 0.30
+    )
+    return {
+        name: [run.ratio((name, uses), "bare") for uses in USES]
+        for name in ("machine_auth", *others)
+    }
+
+
+def refusals(jwks_url, targets):
+    verifier = SIGNER.verifier(jwks_url=jwks_url)
+
+    def refuse(token):
+        try:
+            verifier.verify(token)
+        except AuthError:
+            return
+        raise AssertionError("accepted")
+
+    for size, claims in {"small": {}, "30 KB": {"blob": "x" * 22_000}}.items():
+        valid = [usual_token(n, **claims) for n in range(100)]
+        verifier.verify(valid[0])
+        header, payload, signature = valid[0].split(".")
+        room = len(payload) * 3 // 4
+        bad = {
+            "no dots": "x" * len(valid[0]),
+            "bad base64": f"{header}.{payload[:-1]}!.{signature}",
+            "JSON cut short": f"{header}.{b64(urlsafe_b64decode(payload.encode())[:-1])}.{signature}",
+            "nested too deep": f"{header}.{b64(b'[' * room)}.{signature}",
+            "many arrays, cut short": f"{header}.{b64(b'[' + b'[],' * (room // 3))}.{signature}",
+        }
+        assert {outcome(verifier, token) for token in bad.values()} == {"malformed_token"}
+        if size == "small":
+            bad["oversized (1 MB)"] = "x" * 1_000_000
+        cases = {name: timed(refuse, [token] * 100) for name, token in bad.items()}
+        run = Rounds(cases | {"valid": with_empty_cache(jwks_url, valid)}, 15)
+        for name in bad:
+            targets.at_most(
+                f"refusal, {name} / new valid {size} token", run.ratio(name, "valid"), 1
+            )
+
+
+def revocation(jwks_url, targets):
+    requests = copies(usual_token(), 20_000)
+    with tempfile.TemporaryDirectory() as folder, Valkey(folder) as valkey:
+        stores = {0: None}
+        for entries in (1000, 10_000):
+            store = stores[entries] = RedisRevocations(valkey.url, prefix=f"bench{entries}")
+            for number in range(entries):
+                store.revoke_token(f"revoked-{number}", expires_at=time.time() + 600)
+        verifier_with = functools.partial(SIGNER.verifier, jwks_url=jwks_url)
+        cases = {
+            n: timed(verifier_with(revocations=store).verify, requests)
+            for n, store in stores.items()
+        }
+        run = Rounds(cases, ROUNDS)
+    for entries in (1000, 10_000):
+        targets.at_most(
+            f"token seen before, {entries} revocations / none", run.ratio(entries, 0), 1.5
+        )

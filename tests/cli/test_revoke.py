@@ -1,0 +1,84 @@
+import json
+
+import pytest
+
+from tests.support.command import machine_auth, usage_error
+from tests.support.tokens import ABSENT, ISSUER, Signer
+from tests.support.valkey import Valkey, free_port
+
+SIGNER = Signer()
+
+
+@pytest.fixture
+def _configured(valkey, monkeypatch):
+    monkeypatch.setenv("MACHINE_AUTH_ISSUER", ISSUER)
+    monkeypatch.setenv("CLERK_JWT_KEY", SIGNER.pem())
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_URL", valkey.url)
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_PREFIX", "shop")
+
+
+configured = pytest.mark.usefixtures("_configured")
+
+
+@configured
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        [],
+        ["token-1", "--expires-at", "4000000000"],
+        ["token-1", "--expires-at", "2096-10-02T07:06:40Z"],
+    ],
+)
+def test_token_is_revoked_whole_or_by_its_id(arguments):
+    token = SIGNER.token(exp=4_000_000_000)
+    result = machine_auth("revoke", "token", *arguments, stdin=f"Bearer {token}\n".encode())
+    assert result == (0, "revoked the token 'token-1'\n", "")
+    assert "refused (revoked)" in machine_auth("verify", token).out
+    listed = json.loads(machine_auth("revoke", "list", "--json").out)
+    assert listed == {"machines": [], "tokens": {"token-1": 4_000_003_600}}
+    assert (
+        "token token-1 (listed until 2096-10-02 08:06:40 UTC" in machine_auth("revoke", "list").out
+    )
+
+
+@configured
+def test_machine_is_revoked_listed_and_restored():
+    assert machine_auth("revoke", "machine", "mch_\x1bcron").code == 0
+    assert machine_auth("revoke", "list").out == "machine mch_\\x1bcron\n"
+    for flags in (["--prefix", "other", "list"], ["list", "--prefix", "other"]):
+        assert machine_auth("revoke", *flags).out == "nothing is revoked\n"
+    assert [machine_auth("revoke", "restore", "mch_\x1bcron").code for _ in range(2)] == [0, 1]
+
+
+@configured
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["token", "token-1"], "--expires-at"),
+        (["token", "token-1", "--expires-at", "soon"], "ISO 8601"),
+        (["token", "token-1", "--expires-at", "60"], "not a duration"),
+        (["token", "token-1", "--expires-at", "2096-10-02"], "time zone"),
+        (["token", SIGNER.token(jti=ABSENT)], "revoke its machine"),
+        (["machine", SIGNER.token()], "that is a token"),
+        (["machine", " mch_cron"], "no space"),
+        (["list", "redis://:hunter2@host"], "redis://***"),
+    ],
+    ids=range(8),
+)
+def test_bad_arguments_revoke_nothing(arguments, message):
+    assert message in usage_error("revoke", *arguments)
+    assert machine_auth("revoke", "list").out == "nothing is revoked\n"
+
+
+def test_store_must_be_named():
+    assert "MACHINE_AUTH_REDIS_URL" in usage_error("revoke", "list")
+
+
+def test_store_out_of_reach_exits_3_and_hides_the_password(tmp_path):
+    with Valkey(
+        tmp_path, "--rename-command", "AUTH", "", "--rename-command", "HELLO", ""
+    ) as echoing:
+        for port in (free_port(), echoing.port):
+            url = f"redis://:hunter2@127.0.0.1:{port}"
+            code, out, err = machine_auth("revoke", "machine", "mch_a", "--redis-url", url)
+            assert (code, out, "hunter2" in err) == (3, "", False)

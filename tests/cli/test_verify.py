@@ -1,0 +1,129 @@
+import json
+import re
+import time
+
+import pytest
+
+from tests.support.command import machine_auth, usage_error
+from tests.support.http_server import reply
+from tests.support.tokens import ISSUER, Signer
+
+SIGNER = Signer()
+
+
+@pytest.fixture
+def _configured(monkeypatch):
+    monkeypatch.setenv("MACHINE_AUTH_ISSUER", ISSUER)
+    monkeypatch.setenv("CLERK_JWT_KEY", SIGNER.pem())
+
+
+configured = pytest.mark.usefixtures("_configured")
+
+
+@configured
+@pytest.mark.parametrize(
+    "pasted",
+    [
+        "{}",
+        "{}\r\n",
+        ' "{}" ',
+        "bearer {}",
+        "'Authorization: Bearer {}'",
+        '"authorization": "Bearer {}",',
+        "> Authorization: Bearer {}",
+        "-H 'Authorization: Bearer {}' \\",
+        "\u201c{}\u201d",
+    ],
+)
+def test_token_is_read_as_people_paste_it(pasted):
+    text = pasted.format(SIGNER.token())
+    assert machine_auth("verify", "--", text).code == 0
+    for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le"):
+        assert machine_auth("verify", stdin=text.encode(encoding)).code == 0
+
+
+@configured
+def test_wrapped_lines_are_joined():
+    assert (
+        machine_auth("verify", "-", stdin=re.sub("(.{64})", "\\1\n", SIGNER.token()).encode()).code
+        == 0
+    )
+
+
+@configured
+def test_accepted_token_shows_its_claims_with_readable_times():
+    token = SIGNER.token(exp=4_000_000_000, region="é")
+    code, out, _ = machine_auth("verify", token)
+    assert (code, out.splitlines()[0], out.splitlines()[-1]) == (0, "Claims:", "Verdict: accepted")
+    assert "exp: 4000000000 (2096-10-02 07:06:40 UTC, in " in out
+    assert 'region: "é"' in out
+    assert token.rpartition(".")[2] not in out
+
+
+@configured
+@pytest.mark.parametrize(
+    ("claims", "hint"),
+    [
+        (lambda: {"iss": ISSUER + "/"}, "the issuer differs only by a final slash"),
+        (lambda: {"exp": time.time() - 42}, r"expired 4\d s ago"),
+        (lambda: {"exp": "soon"}, "not a Unix time"),
+    ],
+)
+def test_refused_token_is_marked_unverified_and_explained(claims, hint):
+    code, out, _ = machine_auth("verify", SIGNER.token(**claims()))
+    assert (code, out.splitlines()[0]) == (1, "Claims (UNVERIFIED):")
+    assert re.search(f"Hint: .*{hint}", out)
+
+
+@configured
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_control_characters_are_escaped(flags):
+    nasty = "\x1b[2J\x9b\u202e\x7f\nVerdict: accepted"
+    out = machine_auth("verify", SIGNER.token(iss=nasty, **{nasty: [nasty]}), *flags).out
+    assert all(line.isprintable() and line != "Verdict: accepted" for line in out.split("\n"))
+
+
+@configured
+def test_json_keeps_unverified_claims_apart():
+    good, bad, junk = (
+        json.loads(machine_auth("verify", "--json", token).out)
+        for token in (SIGNER.token(), SIGNER.token(exp=1), "junk")
+    )
+    assert (good["accepted"], good["code"], good["claims"]["sub"]) == (True, None, "mch_cron")
+    assert (bad["accepted"], bad["code"], bad["unverified_claims"]["exp"]) == (False, "expired", 1)
+    assert "claims" not in bad
+    assert junk["unverified_claims"] is None
+
+
+@configured
+def test_flags_win_over_the_environment_and_an_outage_exits_3(server):
+    other = Signer("other", issuer="https://other.test")
+    arguments = [
+        "verify",
+        other.token(aud="api"),
+        "--issuer",
+        other.issuer,
+        "--jwks-url",
+        server.url,
+    ]
+    server.publish(other)
+    assert machine_auth(*arguments, "--audience", "api").code == 0
+    assert machine_auth(*arguments).code == 1
+    server.behaviour = reply(status=500)
+    code, out, _ = machine_auth(*arguments)
+    assert (code, "HTTP 500" in out, "UNVERIFIED" in out) == (3, True, True)
+
+
+def test_url_that_the_token_names_is_never_fetched(server):
+    server.publish(SIGNER)
+    token = SIGNER.token({"jku": server.url}, iss=server.url)
+    assert "MACHINE_AUTH_ISSUER" in usage_error("verify", token)
+    assert machine_auth("verify", token, "--issuer", ISSUER).code == 1
+    assert server.requests == []
+
+
+@configured
+def test_bad_usage_does_not_echo_the_token():
+    assert "no token" in usage_error("verify", stdin=b" \n")
+    token = SIGNER.token()
+    assert token[-20:] not in usage_error("verify", "Bearer", token) + usage_error(token)

@@ -1,0 +1,241 @@
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import anyio
+import httpx
+import pytest
+
+from machine_auth import ConfigurationError
+from machine_auth.client import ClerkTokens, MachineTokenAuth, TokenRequestError
+from tests.support.clocks import settle
+from tests.support.forks import in_child
+from tests.support.http_server import Server, reply
+from tests.support.tokens import ABSENT, outcome
+
+REFUSED = reply(status=401, WWW_Authenticate='Bearer error="invalid_token"')
+
+
+class Source:
+    def __init__(self, signer):
+        self.signer, self.minted, self.is_up, self.skew = signer, [], True, 0
+        self.gate = threading.Event()
+        self.gate.set()
+
+    def __call__(self):
+        self.gate.wait(20)
+        if not self.is_up:
+            raise OSError("ak_hunter2 was refused")
+        now = self.signer.clock() + self.skew
+        self.minted.append(self.signer.token(iat=now, exp=now + 60, jti=str(len(self.minted))))
+        return self.minted[-1]
+
+
+@pytest.fixture
+def source(signer):
+    return Source(signer)
+
+
+@pytest.fixture
+def auth(source):
+    return MachineTokenAuth(source)
+
+
+@pytest.fixture(params=["sync", "async"])
+def send(request, auth):
+    """Send with either kind of client. `chunks` makes a body that cannot be sent twice."""
+
+    def sync(url, chunks=None, then_next=False, **options):
+        with httpx.Client(auth=auth, verify=False) as client:
+            body = {"content": iter(chunks)} if chunks else {}
+            response = client.post(url, **body, **options)
+            return client.send(response.next_request) if then_next else response
+
+    async def async_(url, chunks=None, then_next=False, **options):
+        async def stream():
+            for chunk in chunks:
+                yield chunk
+
+        async with httpx.AsyncClient(auth=auth, verify=False) as client:
+            response = await client.post(url, **{"content": stream()} if chunks else {}, **options)
+            return await client.send(response.next_request) if then_next else response
+
+    return sync if request.param == "sync" else lambda *a, **kw: asyncio.run(async_(*a, **kw))
+
+
+def tokens_seen(server):
+    return [
+        request.headers.get("Authorization", "").removeprefix("Bearer ")
+        for request in server.requests
+    ]
+
+
+@pytest.mark.parametrize("skew", [0, -3600, 3600])
+def test_token_serves_80_percent_of_its_life_and_is_renewed_ahead(auth, source, clock, skew):
+    source.skew = skew
+    first = auth.token()
+    clock.advance(47.9)
+    assert asyncio.run(auth.atoken()) == first
+    settle()
+    assert source.minted == [first]
+    clock.advance(0.2)
+    source.gate.clear()
+    assert auth.token() == first  # it does not wait for the renewal that it sets off
+    source.gate.set()
+    settle()
+    assert source.minted == [first, auth.token()]
+
+
+def test_valid_token_outlasts_a_failed_renewal_and_an_expired_one_is_never_sent(
+    auth, source, clock, caplog
+):
+    first = auth.token()
+    source.is_up = False
+    for seconds in (50, 9):
+        clock.advance(seconds)
+        assert auth.token() == first
+        settle()
+    clock.advance(1)
+    with pytest.raises(TokenRequestError, match="OSError was raised") as caught:
+        auth.token()
+    assert isinstance(caught.value.__cause__, OSError)
+    assert "hunter2" not in caplog.text + str(caught.value)
+    source.is_up = True
+    clock.advance(30)
+    assert auth.token() != first
+
+
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_concurrent_callers_share_one_renewal_and_the_loop_runs_on(auth, source, backend):
+    async def many():
+        async with anyio.create_task_group() as group:
+            for _ in range(50):
+                group.start_soon(auth.atoken)
+            await anyio.wait_all_tasks_blocked()
+            assert source.minted == []
+            source.gate.set()
+
+    source.gate.clear()
+    with ThreadPoolExecutor(8) as pool:
+        threads = [pool.submit(auth.token) for _ in range(8)]
+        anyio.run(many, backend=backend)
+    assert [*{thread.result() for thread in threads}] == source.minted
+
+
+def test_child_forked_in_mid_renewal_renews_by_itself(auth, source, clock):
+    first = auth.token()
+    clock.advance(50)
+    source.gate.clear()
+    auth.token()
+
+    def renew():
+        source.gate = threading.Event()
+        source.gate.set()
+        clock.advance(10)
+        return auth.token() != first
+
+    assert in_child(renew) == "True"
+    source.gate.set()
+
+
+def test_refused_token_is_renewed_and_the_request_sent_once_more(send, source, server):
+    server.behaviour = lambda handler: (REFUSED if len(server.requests) == 1 else reply())(handler)
+    assert send(server.url, json={"job": 1}).status_code == 200
+    assert tokens_seen(server) == source.minted
+    assert [b"job" in request.body for request in server.requests] == [True, True]
+
+
+def test_body_that_cannot_be_sent_again_is_not_but_the_token_is_renewed(send, source, server):
+    server.behaviour = REFUSED
+    assert send(server.url, chunks=[b"once"]).status_code == 401
+    assert (len(server.requests), len(source.minted)) == (1, 2)
+
+
+def test_service_that_always_refuses_does_not_cost_a_token_per_request(send, source, server, clock):
+    server.behaviour = REFUSED
+    for _ in range(29):
+        assert send(server.url).status_code == 401
+        clock.advance(1)
+    assert (len(source.minted), len(server.requests)) == (2, 30)
+
+
+@pytest.mark.parametrize(
+    "behaviour",
+    [reply(status=401, WWW_Authenticate="Bearer"), reply(status=401), reply(status=403)],
+)
+def test_other_refusals_are_not_retried(send, source, server, behaviour):
+    server.behaviour = behaviour
+    send(server.url)
+    assert (len(source.minted), len(server.requests)) == (1, 1)
+
+
+@pytest.mark.parametrize("how", [{"follow_redirects": True}, {"then_next": True}], ids=str)
+def test_token_never_follows_a_redirect_to_another_origin(send, source, server, how):
+    with Server() as other:
+        server.behaviour, other.behaviour = reply(status=307, Location=other.url), REFUSED
+        assert send(server.url, **how).status_code == 401
+        assert (tokens_seen(other), len(source.minted)) == ([""], 1)
+
+
+def test_retry_after_a_redirect_does_not_repeat_the_post_that_succeeded(send, server):
+    server.routes = {"/": reply(status=303, Location="/result"), "/result": REFUSED}
+    send(server.url, follow_redirects=True)
+    assert [request.command for request in server.requests] == ["POST", "GET", "GET"]
+
+
+def test_source_may_be_async_or_give_tokens_without_iat(signer, clock):
+    async def mint():
+        return signer.token(iat=ABSENT) + "\n"
+
+    auth = MachineTokenAuth(mint)
+    first = auth.token()
+    assert outcome(signer.verifier(), first) == "ok"
+    clock.advance(60)
+    assert auth.token() != first
+
+
+def test_source_that_repeats_a_token_does_not_prolong_it(signer, clock):
+    token = signer.token()
+    auth = MachineTokenAuth(lambda: token)
+    for seconds in (0, 50, 9):
+        clock.advance(seconds)
+        assert auth.token() == token
+        settle()
+    clock.advance(1)
+    with pytest.raises(TokenRequestError, match="has expired"):
+        auth.token()
+
+
+def test_source_must_be_callable_and_return_a_jwt_with_an_expiry(signer):
+    with pytest.raises(ConfigurationError, match="callable"):
+        MachineTokenAuth(signer.token())
+    for returned, message in [
+        (None, "NoneType"),
+        ("mt_1", "opaque"),
+        (signer.token(exp=ABSENT), "exp"),
+    ]:
+        with pytest.raises(TokenRequestError, match=message):
+            MachineTokenAuth(lambda returned=returned: returned).token()
+
+
+def test_a_thousand_concurrent_calls_over_five_lifetimes(source, signer, server, clock):
+    verifier = signer.verifier(leeway=0)
+
+    def guard(handler):
+        is_ok = outcome(verifier, handler.headers["Authorization"].split()[1]) == "ok"
+        (reply() if is_ok else REFUSED)(handler)
+
+    server.behaviour = guard
+    server.routes["/v1/m2m_tokens"] = lambda handler: reply({"token": source()}, 201)(handler)
+    auth = MachineTokenAuth(ClerkTokens("ak_1", api_url=server.url))
+
+    async def call():
+        async with httpx.AsyncClient(auth=auth, timeout=60) as client:
+            for _ in range(25):
+                await asyncio.gather(*(client.get(server.url) for _ in range(40)))
+                await asyncio.to_thread(settle)
+                clock.advance(12)
+
+    asyncio.run(call())
+    assert verifier.stats().results == {"ok": 1000}
+    assert len(source.minted) == 7  # 288 s, at one for every 48

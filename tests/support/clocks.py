@@ -1,0 +1,55 @@
+"""Clocks that tests move by hand, and ways to wait for an event without guessing a delay."""
+
+import contextlib
+import threading
+import time
+from unittest import mock
+
+# The modules that measure ages. Time limits on I/O do not go through them, and stay real.
+AGING_MODULES = ["_refresh.value", "_http.refusal", "_client.auth", "_client.clerk"]
+
+
+class Clock:
+    """Call it for the wall clock. It also stands in for the `time` module."""
+
+    def __init__(self, now=1_800_000_000):
+        self.now = now
+        self.elapsed = 0
+
+    def __call__(self):
+        return self.now
+
+    time = __call__
+
+    def monotonic(self):
+        return self.elapsed
+
+    def advance(self, seconds):
+        self.now += seconds
+        self.elapsed += seconds
+
+    @contextlib.contextmanager
+    def installed(self):
+        with contextlib.ExitStack() as stack:
+            for module in AGING_MODULES:
+                stack.enter_context(mock.patch(f"machine_auth.{module}.time", self))
+            yield self
+
+
+def library_threads(name="machine-auth"):
+    return [thread for thread in threading.enumerate() if thread.name.startswith(name)]
+
+
+def settle(name="machine-auth-load"):
+    """Wait for the loads that are under way in the background."""
+    for thread in library_threads(name):
+        thread.join(20)
+        assert not thread.is_alive()
+
+
+def eventually(condition, seconds=30):
+    """Poll another process, which cannot signal us."""
+    give_up_at = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < give_up_at, "the condition never came to hold"
+        time.sleep(0.02)
