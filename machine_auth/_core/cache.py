@@ -1,24 +1,17 @@
 """Tokens that have been verified, by digest. Bounded in entries and in memory."""
 
 from collections import OrderedDict
-from typing import NamedTuple
+from typing import TypeAlias
 
 from machine_auth._common.fork import ForkSafe
 from machine_auth._core.identity import MachineIdentity
-from machine_auth._core.rules import Accepted
 
-_BYTES_PER_ENTRY = 2500  # the memory budget; a usual token takes about this much
+_BYTES_PER_ENTRY = 3000  # the memory budget; a usual token weighs less
 _MIN_BUDGET = 1024 * 1024
 
 
-class Entry(NamedTuple):
-    """What was proved of a token, and under which edition of the keys."""
-
-    identity: MachineIdentity
-    valid_from: float
-    valid_until: float
-    edition: object
-    weight: int
+# The identity, the clock readings from and until which it holds, the keys' edition, the weight.
+Entry: TypeAlias = tuple[MachineIdentity, float, float, object, int]
 
 
 class TokenCache(ForkSafe):
@@ -35,31 +28,34 @@ class TokenCache(ForkSafe):
     def __len__(self) -> int:
         return len(self._entries)
 
-    def add(self, digest: bytes, accepted: Accepted, edition: object) -> None:
+    def add(
+        self,
+        digest: bytes,
+        identity: MachineIdentity,
+        valid_from: float,
+        valid_until: float,
+        edition: object,
+    ) -> None:
         """Remember a token, and make room for it."""
         if self._size == 0:
             return
-        entry = Entry(*accepted, edition, _weigh(accepted.identity))
+        weight = _weigh(identity)
         with self._lock:
             if replaced := self._entries.pop(digest, None):
-                self._weight -= replaced.weight
-            self._entries[digest] = entry
-            self._weight += entry.weight
+                self._weight -= replaced[-1]
+            self._entries[digest] = (identity, valid_from, valid_until, edition, weight)
+            self._weight += weight
             while len(self._entries) > self._size or self._weight > self._budget:
-                self._weight -= self._entries.popitem(last=False)[1].weight
+                _, oldest = self._entries.popitem(last=False)
+                self._weight -= oldest[-1]
 
     def _after_fork(self) -> None:
         super()._after_fork()
         # The fork may have come in the middle of `add`.
-        self._weight = sum(entry.weight for entry in self._entries.values())
+        self._weight = sum(entry[-1] for entry in self._entries.values())
 
 
 def _weigh(identity: MachineIdentity) -> int:
-    """Estimate an entry's bytes, from above. A string can take four bytes a character."""
-    strings = (
-        identity.machine_id,
-        identity.token_id or "",
-        *identity.permissions,
-        *identity.audience,
-    )
-    return 900 + len(identity._payload) + 160 * len(strings) + 4 * sum(map(len, strings))
+    """Estimate an entry's bytes, from above: a string cut from the payload may take four a byte."""
+    strings = len(identity.permissions) + len(identity.audience)
+    return 800 + 5 * len(identity._payload) + 200 * strings

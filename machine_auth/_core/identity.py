@@ -1,7 +1,6 @@
 """Who is calling."""
 
 import json
-from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -20,24 +19,79 @@ def to_datetime(unix_time: float) -> datetime:
     return _EPOCH + timedelta(seconds=unix_time)
 
 
-@dataclass(frozen=True)
 class MachineIdentity:
-    """A verified machine. It is immutable, never holds the token, and comes only from a verifier.
+    """A verified machine. It is immutable, never holds the token, and comes from a verifier."""
 
-    `machine_id`, `issuer`, `audience` and `token_id` are the claims sub, iss, aud and jti.
-    `permissions` are those that the machine holds, after any `grants`.
-    """
+    # Slots behind read-only properties: a frozen dataclass takes five times as long to build.
+    __slots__ = (
+        "_audience",
+        "_expires_at",
+        "_issued_at",
+        "_issuer",
+        "_machine_id",
+        "_not_before",
+        "_payload",
+        "_permissions",
+        "_token_id",
+    )
 
-    machine_id: str
-    issuer: str
-    audience: tuple[str, ...]
-    token_id: str | None
-    permissions: frozenset[str]
-    _issued_at: float | None = field(repr=False)
-    _not_before: float | None = field(repr=False)
-    _expires_at: float = field(repr=False)
-    # Kept as JSON: requests can share it safely, and its size in the cache is known.
-    _payload: bytes = field(repr=False)
+    def __init__(
+        self,
+        claims: dict[str, Any],
+        payload: bytes,
+        audience: tuple[str, ...],
+        permissions: frozenset[str],
+    ) -> None:
+        self._machine_id: str = claims["sub"]
+        self._issuer: str = claims["iss"]
+        self._token_id: str | None = claims.get("jti")
+        self._issued_at: float | None = claims.get("iat")
+        self._not_before: float | None = claims.get("nbf")
+        self._expires_at: float = claims["exp"]
+        # Kept as JSON: requests can share it safely, and its size in the cache is known.
+        self._payload = payload
+        self._audience = audience
+        self._permissions = permissions
+
+    def __repr__(self) -> str:
+        return f"MachineIdentity(machine_id={self._machine_id!r}, issuer={self._issuer!r})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, MachineIdentity):
+            return NotImplemented
+        return (self._payload, self._permissions) == (other._payload, other._permissions)
+
+    def __hash__(self) -> int:
+        return hash(self._payload)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        claims = json.loads(self._payload.decode())
+        return MachineIdentity, (claims, self._payload, self._audience, self._permissions)
+
+    @property
+    def machine_id(self) -> str:
+        """The `sub` claim."""
+        return self._machine_id
+
+    @property
+    def issuer(self) -> str:
+        """The `iss` claim."""
+        return self._issuer
+
+    @property
+    def audience(self) -> tuple[str, ...]:
+        """The `aud` claim, empty if it is absent."""
+        return self._audience
+
+    @property
+    def token_id(self) -> str | None:
+        """The `jti` claim."""
+        return self._token_id
+
+    @property
+    def permissions(self) -> frozenset[str]:
+        """The permissions that the machine holds, after any `grants`."""
+        return self._permissions
 
     @property
     def issued_at(self) -> datetime | None:

@@ -1,11 +1,11 @@
 """From a string to a token's parts. Nothing here is trusted yet, and nothing does I/O."""
 
+import binascii
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
-
-from joserfc.util import urlsafe_b64decode
 
 from machine_auth._common.errors import InvalidTokenError
 from machine_auth._common.text import quoted
@@ -13,7 +13,10 @@ from machine_auth._core.clerk import MACHINE_CATEGORY, OPAQUE_PREFIXES
 
 DEFAULT_MAX_TOKEN_SIZE = 32_768
 _MAX_DEPTH = 64
+_CONTAINERS = (dict, list)
 _TYPES = ("jwt", "jose", "at+jwt")
+# To the standard alphabet. The characters that only it allows become one that neither does.
+_FROM_URLSAFE = bytes.maketrans(b"-_+/=", b"+/!!!")
 
 
 class Header(NamedTuple):
@@ -24,7 +27,8 @@ class Header(NamedTuple):
     other_category: str | None  # shown, if Clerk's `cat` marks some other kind of token
 
 
-class Token(NamedTuple):
+@dataclass(slots=True, repr=False)
+class Token:
     """A well-formed token whose signature has not been checked."""
 
     header_segment: bytes
@@ -33,9 +37,6 @@ class Token(NamedTuple):
     claims: dict[str, Any]
     signed_part: bytes
     signature: bytes
-
-    def __repr__(self) -> str:
-        return "Token(...)"
 
 
 def encode(token: object, max_size: int) -> bytes:
@@ -97,11 +98,15 @@ def _parse_header(segment: bytes) -> Header:
 
 
 def _decode(part: str, segment: bytes) -> bytes:
+    standard = segment.translate(_FROM_URLSAFE) + b"=" * (-len(segment) % 4)
     try:
-        # Strict: it also refuses spare bits, so each token has only one spelling.
-        return urlsafe_b64decode(segment)
+        data = binascii.a2b_base64(standard)
     except ValueError:
-        raise _malformed(f"the {part} is not unpadded base64url") from None
+        data = b""
+    # The round trip refuses stray characters and spare bits, so a token has only one spelling.
+    if binascii.b2a_base64(data, newline=False) != standard:
+        raise _malformed(f"the {part} is not unpadded base64url")
+    return data
 
 
 def _finite(literal: str) -> float:
@@ -138,7 +143,7 @@ def _is_too_deep(value: object) -> bool:
             child
             for parent in level
             for child in (parent.values() if isinstance(parent, dict) else parent)
-            if isinstance(child, dict | list)
+            if type(child) in _CONTAINERS
         ]
     return bool(level)
 

@@ -10,7 +10,7 @@ from machine_auth._common.text import quoted
 
 def string_list(name: str, value: object) -> list[str]:
     """Require a claim that is not a string to be a list of strings."""
-    if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
+    if not isinstance(value, list) or not {str}.issuperset(map(type, value)):
         raise InvalidTokenError("invalid_claim", f"{name} is not a string or a list of strings")
     return value
 

@@ -1,8 +1,9 @@
 """The rules that a token's claims must keep. No I/O and no clock: time is passed in."""
 
 import math
+import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from machine_auth._common import options
 from machine_auth._common.errors import InvalidTokenError
@@ -11,14 +12,6 @@ from machine_auth._core import clerk
 from machine_auth._core.identity import MachineIdentity, is_time
 from machine_auth._core.parsing import Token
 from machine_auth._core.permissions import PermissionRules, string_list
-
-
-class Accepted(NamedTuple):
-    """An identity, and the span of clock readings at which the same rules would accept it."""
-
-    identity: MachineIdentity
-    valid_from: float
-    valid_until: float
 
 
 def wrong_issuer(actual: object, trusted: tuple[str, ...]) -> InvalidTokenError:
@@ -48,18 +41,20 @@ class ClaimRules:
         self.audience = () if audience is None else options.strings("audience", audience)
         self._verify_audience = options.flag("verify_audience", verify_audience)
         self._prefixes = (
-            None
+            ("",)
             if subject_prefixes is None
             else options.strings("subject_prefixes", subject_prefixes)
         )
+        any_prefix = "|".join(map(re.escape, self._prefixes))
+        self._goes_on_after_prefix = re.compile(f"(?:{any_prefix}).", re.DOTALL).match
         self.leeway = options.seconds("leeway", leeway, allow_zero=True)
         self.max_lifetime = (
             math.inf if max_lifetime is None else options.seconds("max_lifetime", max_lifetime)
         )
         self.permissions = permissions
 
-    def apply(self, token: Token, now: float) -> Accepted:
-        """Check types, times, audience, subject and binding, in that order."""
+    def apply(self, token: Token, now: float) -> tuple[MachineIdentity, float, float]:
+        """Return the identity, and the clock readings from and until which these rules hold."""
         claims = token.claims
         identity = self._identity(token)
         valid_from, valid_until = self._check_times(claims, now)
@@ -68,7 +63,7 @@ class ClaimRules:
         self._check_subject(identity.machine_id, token.header.other_category)
         if "cnf" in claims:  # RFC 7800
             raise _invalid("cnf binds the token to a key, so it is not a bearer token")
-        return Accepted(identity, valid_from, valid_until)
+        return identity, valid_from, valid_until
 
     def _identity(self, token: Token) -> MachineIdentity:
         claims = token.claims
@@ -83,18 +78,11 @@ class ClaimRules:
                 raise _invalid(f"{name} is not a string")
         audience = claims.get("aud", "")
         if isinstance(audience, str):
-            audience = [audience] if audience else []
-        return MachineIdentity(
-            claims["sub"],
-            claims["iss"],
-            tuple(string_list("aud", audience)),
-            claims.get("jti"),
-            self.permissions.held_by(claims["sub"], claims),
-            claims.get("iat"),
-            claims.get("nbf"),
-            claims["exp"],
-            token.payload,
-        )
+            audience = (audience,) if audience else ()
+        else:
+            audience = tuple(string_list("aud", audience))
+        permissions = self.permissions.held_by(claims["sub"], claims)
+        return MachineIdentity(claims, token.payload, audience, permissions)
 
     def _check_times(self, claims: dict[str, Any], now: float) -> tuple[float, float]:
         expiry = claims["exp"]
@@ -126,7 +114,7 @@ class ClaimRules:
 
     def _check_audience(self, actual: tuple[str, ...]) -> None:
         if self.audience:
-            if not any(name in self.audience for name in actual):
+            if set(actual).isdisjoint(self.audience):
                 raise InvalidTokenError(
                     "wrong_audience", f"aud is {listed(actual)}; expected {listed(self.audience)}"
                 )
@@ -138,11 +126,10 @@ class ClaimRules:
             )
 
     def _check_subject(self, subject: str, other_category: str | None) -> None:
-        prefixes = self._prefixes or ("",)
-        if not any(subject.startswith(prefix) and subject != prefix for prefix in prefixes):
+        if not self._goes_on_after_prefix(subject):
             raise _not_a_machine(
                 f"sub is {quoted(subject)}; expected an id after one of the subject_prefixes "
-                f"{listed(prefixes)}"
+                f"{listed(self._prefixes)}"
             )
         if subject.startswith(clerk.MACHINE_PREFIX):
             if not clerk.MACHINE_ID.fullmatch(subject):

@@ -8,14 +8,13 @@ from machine_auth._refresh.value import Source
 from machine_auth._refresh.waiting import Waiting
 
 
-def check_signature(token: Token, algorithm: str, source: Source[KeySet]) -> Waiting[KeySet]:
-    """Return the key set that vouches for the token, or raise."""
-    keys = source.peek() or (yield from source.get())
-    if _signed_by(keys, token, algorithm):
-        return keys
+def look_again(
+    token: Token, algorithm: str, source: Source[KeySet], keys: KeySet
+) -> Waiting[KeySet]:
+    """Return a newer key set that vouches for a token that `keys` did not, or raise."""
     # Also after a bad signature, because Clerk may rotate a key under the same kid.
     latest = yield from source.get_other(keys)
-    if latest is not keys and _signed_by(latest, token, algorithm):
+    if latest is not keys and signed_by(latest, token, algorithm):
         return latest
     kid = token.header.kid
     if latest.candidates(kid, algorithm):
@@ -31,8 +30,9 @@ def check_signature(token: Token, algorithm: str, source: Source[KeySet]) -> Wai
     )
 
 
-def _signed_by(keys: KeySet, token: Token, algorithm: str) -> bool:
-    return any(
-        key.signed(algorithm, token.signed_part, token.signature)
-        for key in keys.candidates(token.header.kid, algorithm)
-    )
+def signed_by(keys: KeySet, token: Token, algorithm: str) -> bool:
+    """Tell whether one of the matching keys verifies the signature."""
+    for key in keys.candidates(token.header.kid, algorithm):
+        if key.signed(algorithm, token.signed_part, token.signature):
+            return True
+    return False

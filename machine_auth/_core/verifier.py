@@ -16,7 +16,7 @@ from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.parsing import DEFAULT_MAX_TOKEN_SIZE, Header, encode, parse
 from machine_auth._core.permissions import PermissionRules
 from machine_auth._core.rules import ClaimRules, wrong_issuer
-from machine_auth._core.signature import check_signature
+from machine_auth._core.signature import look_again, signed_by
 from machine_auth._core.stats import ACCEPTED, VerifierStats
 from machine_auth._keys.algorithms import allowed_algorithms
 from machine_auth._keys.key_set import KeySet
@@ -170,19 +170,22 @@ class Verifier:
         # Before the keys, so that a foreign token causes no fetch.
         if token.claims.get("iss") != self._issuer:
             raise wrong_issuer(token.claims.get("iss"), (self._issuer,))
-        keys = yield from check_signature(token, algorithm, self._keys)
+        keys = self._keys.peek() or (yield from self._keys.get())
+        if not signed_by(keys, token, algorithm):
+            keys = yield from look_again(token, algorithm, self._keys, keys)
 
+        # An issuer repeats its header. Only a signed one is kept, so strangers cannot fill this.
         if len(self._known_headers) >= _MAX_KNOWN_HEADERS:
             self._known_headers.clear()
         self._known_headers[token.header_segment] = token.header
 
-        accepted = self._rules.apply(token, self._clock())
+        identity, valid_from, valid_until = self._rules.apply(token, self._clock())
         if self._revocations is not None:
             revoked = yield from self._revocations.get()
-            if part := _revoked_part(revoked, accepted.identity, self._clock()):
+            if part := _revoked_part(revoked, identity, self._clock()):
                 raise InvalidTokenError("revoked", f"{part} is on the revocation list")
-        self._cache.add(digest, accepted, keys.edition)
-        return accepted.identity
+        self._cache.add(digest, identity, valid_from, valid_until, keys.edition)
+        return identity
 
     def _admit(self, identity: MachineIdentity) -> MachineIdentity:
         if self._check is not None:

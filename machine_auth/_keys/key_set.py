@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import chain, islice
 
 from joserfc.jwk import Key
 from joserfc.jws import JWSRegistry
@@ -32,17 +31,19 @@ class KeySet:
     """The keys of one issuer at one time. It never changes: a new set replaces it."""
 
     def __init__(self, keys: Iterable[PublicKey]) -> None:
-        self._keys = tuple(keys)
-        self._by_kid: dict[str | None, list[PublicKey]] = {}
-        for key in self._keys:
-            self._by_kid.setdefault(key.kid, []).append(key)
-        self.kids = tuple(kid for kid in self._by_kid if kid is not None)
+        self._any_kid: dict[str, list[PublicKey]] = {}
+        self._by_kid: dict[tuple[str | None, str], list[PublicKey]] = {}
+        for key in keys:
+            for algorithm in key.algorithms:
+                self._any_kid.setdefault(algorithm, []).append(key)
+                self._by_kid.setdefault((key.kid, algorithm), []).append(key)
+        self.kids = tuple(dict.fromkeys(kid for kid, _ in self._by_kid if kid is not None))
         # Cached tokens point at this, so that they do not keep a replaced set in memory.
         self.edition = object()
 
     def candidates(self, kid: str | None, algorithm: str) -> list[PublicKey]:
         """Return the keys to try. A key without a kid matches any."""
-        named: Iterable[PublicKey] = self._keys
-        if kid is not None:
-            named = chain(self._by_kid.get(kid, ()), self._by_kid.get(None, ()))
-        return list(islice((key for key in named if algorithm in key.algorithms), _MAX_CANDIDATES))
+        if kid is None:
+            return self._any_kid.get(algorithm, [])[:_MAX_CANDIDATES]
+        named = self._by_kid.get((kid, algorithm), []) + self._by_kid.get((None, algorithm), [])
+        return named[:_MAX_CANDIDATES]
