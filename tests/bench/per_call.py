@@ -8,7 +8,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
 from joserfc.util import urlsafe_b64decode
 
-from machine_auth import AuthError
+from machine_auth import AuthError, RemoteKeys
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.revocation import RedisRevocations
 from tests.bench import peers
@@ -38,8 +38,10 @@ def bare_check(token):
 
 
 def with_empty_cache(jwks_url, tokens):
+    keys = RemoteKeys(jwks_url)  # shared, so that no round pays for clearing up after a fetch
+
     def case():
-        verifier = SIGNER.verifier(jwks_url=jwks_url)
+        verifier = SIGNER.verifier(keys=keys)
         verifier.verify(usual_token(10**9))
         return seconds_per_call(verifier.verify, tokens)
 
@@ -109,26 +111,33 @@ def refusals(jwks_url, targets):
             return
         raise AssertionError("accepted")
 
-    for size, claims in {"small": {}, "30 KB": {"blob": "x" * 22_000}}.items():
-        valid = [usual_token(n, **claims) for n in range(100)]
+    # A token's cost follows its size and shape, so each bad one stands beside its valid twin.
+    shapes = {
+        "small": {},
+        "30 KB text": {"blob": "x" * 22_000},
+        "30 KB arrays": {"blob": [[]] * 5500},
+    }
+    for shape, claims in shapes.items():
+        valid = [usual_token(n, **claims) for n in range(50)]
         verifier.verify(valid[0])
         header, payload, signature = valid[0].split(".")
-        room = len(payload) * 3 // 4
+        text = urlsafe_b64decode(payload.encode())
         bad = {
             "no dots": "x" * len(valid[0]),
             "bad base64": f"{header}.{payload[:-1]}!.{signature}",
-            "JSON cut short": f"{header}.{b64(urlsafe_b64decode(payload.encode())[:-1])}.{signature}",
-            "nested too deep": f"{header}.{b64(b'[' * room)}.{signature}",
-            "many arrays, cut short": f"{header}.{b64(b'[' + b'[],' * (room // 3))}.{signature}",
+            "JSON cut short": f"{header}.{b64(text[:-1])}.{signature}",
+            "nested too deep": f"{header}.{b64(b'[' * len(text))}.{signature}",
         }
         assert {outcome(verifier, token) for token in bad.values()} == {"malformed_token"}
-        if size == "small":
-            bad["oversized (1 MB)"] = "x" * 1_000_000
-        cases = {name: timed(refuse, [token] * 100) for name, token in bad.items()}
-        run = Rounds(cases | {"valid": with_empty_cache(jwks_url, valid)}, 15)
+        bad["oversized"] = "x" * 1_000_000
+        cases = {name: timed(refuse, [token] * 50) for name, token in bad.items()}
+        cases |= {"valid": with_empty_cache(jwks_url, valid), "bare": bare_check(usual_token())}
+        run = Rounds(cases, 15)
+        dearest = max(run.ratio(name, "bare") for name in bad)
+        print(f"{shape}, in checks: valid {run.ratio('valid', 'bare'):.1f}, refusal {dearest:.1f}")
         for name in bad:
             targets.at_most(
-                f"refusal, {name} / new valid {size} token", run.ratio(name, "valid"), 1
+                f"refusal, {name} / new valid token, {shape}", run.ratio(name, "valid"), 1
             )
 
 

@@ -11,7 +11,7 @@ from examples.demo import servers
 from tests.bench.measuring import Rounds, usual_token
 from tests.support.tokens import ISSUER
 
-ROUNDS = 15
+ROUNDS = 41
 APPS = "tests.bench.trivial_apps"
 UVICORN = ["--factory", "--loop", "uvloop", "--http", "httptools", "--no-access-log"]
 COMMANDS = {
@@ -22,7 +22,7 @@ COMMANDS = {
 
 
 def requests_per_second(url, token):
-    command = ["wrk", "-t1", "-c16", "-d2s", "-H", f"Authorization: Bearer {token}", url]
+    command = ["wrk", "-t1", "-c16", "-d1s", "-H", f"Authorization: Bearer {token}", url]
     output = subprocess.check_output(command, text=True)
     assert "Non-2xx" not in output, output
     return float(re.search(r"Requests/sec:\s+([\d.]+)", output)[1])

@@ -55,7 +55,6 @@ def test_block_that_raises_still_restores_the_keys(signer):
         {"clock": lambda: 1000},
         {"audience": ["api", "web"]},
     ],
-    ids=str,
 )
 def test_tokens_fit_the_verifiers_options(options):
     verifier = Verifier(ISSUER, **options)

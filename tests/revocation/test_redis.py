@@ -169,7 +169,7 @@ def test_stored_format_1_is_written_under_its_prefix_and_expires(valkey, operato
     store.revoke_token("last", expires_at=LATER + 0.5)
     store.revoke_token("first", expires_at=time.time())
     store.revoke_machine("mch_cron")
-    expiries = {key: valkey.client.expiretime(key) for key in valkey.client.keys()}
+    expiries = {key: valkey.client.expiretime(key) for key in valkey.client.scan_iter()}
     assert expiries == {
         "{shop}:v1:stamp": -1,
         "{shop}:v1:machines": -1,
