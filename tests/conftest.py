@@ -1,5 +1,5 @@
 import os
-import sys
+import socket
 
 import django
 import pytest
@@ -39,12 +39,19 @@ if not django_settings.configured:
     django.setup()
 
 
-def stay_on_loopback(event, arguments):
-    if event == "socket.getaddrinfo" and arguments[0] not in ("127.0.0.1", "::1", "localhost"):
-        pytest.fail(f"a test tried to reach {arguments[0]}")
+@pytest.fixture(autouse=True)
+def _stay_on_loopback(monkeypatch):
+    resolve, strays = socket.getaddrinfo, []
 
+    def only_loopback(host, *arguments, **options):
+        if host not in ("127.0.0.1", b"127.0.0.1", "::1", "localhost"):
+            strays.append(host)
+            raise socket.gaierror("tests stay on loopback")
+        return resolve(host, *arguments, **options)
 
-sys.addaudithook(stay_on_loopback)
+    monkeypatch.setattr(socket, "getaddrinfo", only_loopback)
+    yield
+    assert strays == []
 
 
 @pytest.fixture

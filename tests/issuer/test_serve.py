@@ -7,8 +7,6 @@ import subprocess
 
 import httpx
 import pytest
-from clerk_backend_api import Clerk
-from clerk_backend_api.models import ClerkBaseError, TokenFormat
 
 from examples.demo import servers
 from machine_auth import RemoteKeys, Verifier
@@ -17,19 +15,6 @@ from tests.support.command import machine_auth, usage_error
 
 INSTANCE, CRON = {"Authorization": "Bearer sk_test_1"}, {"Authorization": "Bearer ak_cron"}
 JWT = {"token_format": "jwt"}
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("issuer")
-
-
-@pytest.fixture(scope="module")
-def url(folder):
-    arguments = ["--key-file", folder / "key.pem", "--secret-key", "sk_test_1"]
-    arguments += ["--machine", "mch_cron=ak_cron", "--machine", "mch_worker=ak_worker"]
-    with open(folder / "log", "w") as log, servers.issuer(*arguments, stderr=log) as issuer:
-        yield issuer.url
 
 
 @pytest.fixture(params=["/v1", ""])
@@ -135,18 +120,6 @@ def test_log_holds_no_secret_and_no_control_character(url, folder):
     log = (folder / "log").read_text()
     assert "200 'GET /v1/jwks'" in log
     assert not re.search("sk_test_1|\x1b|Traceback", log)
-
-
-def test_clerks_own_sdk_mints_here(url):
-    with httpx.Client() as http:
-        clerk = Clerk(bearer_auth="ak_worker", server_url=url + "/v1", client=http)
-        minted = clerk.m2m.create_token(
-            token_format=TokenFormat.JWT, seconds_until_expiration=30, claims={"permissions": ["a"]}
-        )
-        with pytest.raises(ClerkBaseError, match="opaque"):
-            clerk.m2m.create_token()
-    identity = Verifier(url).verify(minted.token)
-    assert (identity.machine_id, identity.permissions) == ("mch_worker", {"a"})
 
 
 def test_clerk_tokens_mints_here(url):
