@@ -15,7 +15,8 @@ from machine_auth._common.log import logger
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
 from machine_auth._http.guard import Guard
-from machine_auth._http.paths import below_root
+from machine_auth._http.paths import routed_paths
+from machine_auth._http.placement import check_routes
 from machine_auth._http.requirements import ANY_MACHINE, Verdict
 
 __all__ = ["MachineAuthMiddleware", "get_identity"]
@@ -44,6 +45,7 @@ class MachineAuthMiddleware:
         | None = None,
     ) -> None:
         self.app = app
+        self._routes_are_checked = False
         try:
             self._guard = Guard(verifier, exclude, required, on_error)
         except ConfigurationError as error:
@@ -58,23 +60,31 @@ class MachineAuthMiddleware:
                 raise ConfigurationError(f"cannot protect the ASGI scope type {scope['type']!r}")
             return await self.app(scope, receive, send)
 
+        if not self._routes_are_checked:  # not sooner, since routes may be added after us
+            check_routes(self.app)
+            self._routes_are_checked = True
+
         guard = self._guard
         verdict = await guard.ajudge(_authorization(scope))
         scope[_SCOPE_KEY] = (guard, verdict)
         state = scope.setdefault("state", {})
+        if "machine_identity" in state:
+            # Another request's: Hypercorn before 0.18 shares one state across a connection.
+            state = scope["state"] = dict(state)
         if isinstance(verdict, AuthError):
             state["machine_identity"] = None
-            if guard.protects(below_root(scope["path"], scope.get("root_path", ""))):
+            paths = routed_paths(scope["path"], scope.get("root_path", ""))
+            if any(map(guard.protects, paths)):
                 return await _refuse(scope, receive, send, verdict)
         else:
             state["machine_identity"] = verdict
 
         has_answered = False
 
-        def watched_send(message: Message) -> Awaitable[None]:
+        async def watched_send(message: Message) -> None:
             nonlocal has_answered
             has_answered = True
-            return send(message)
+            await send(message)
 
         try:
             await self.app(scope, receive, watched_send)

@@ -1,7 +1,6 @@
 """FastAPI: the ASGI middleware, decorators that act as dependencies, and `machine_identity`."""
 
 import inspect
-from collections.abc import Iterator
 from typing import Annotated, Any
 
 from machine_auth._common import extras
@@ -11,14 +10,11 @@ extras.require("fastapi", extra="fastapi")
 from fastapi import Security
 from fastapi.security import HTTPBearer, SecurityScopes
 from starlette.requests import HTTPConnection
-from starlette.types import Receive, Scope, Send
 
-from machine_auth import asgi
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.decorators import make_decorators, wrapped
-from machine_auth._http.placement import check_placement
 from machine_auth._http.requirements import Requirement
-from machine_auth.asgi import _verdict_of, get_identity
+from machine_auth.asgi import MachineAuthMiddleware, _verdict_of, get_identity
 from machine_auth.starlette import _find_verdict
 from machine_auth.starlette import _protect as _protect_plain_endpoint
 
@@ -30,28 +26,6 @@ __all__ = [
     "requires_machine",
     "requires_permissions",
 ]
-
-
-class MachineAuthMiddleware(asgi.MachineAuthMiddleware):
-    """The ASGI middleware. It also refuses to serve if a decorator sits above `@app.get`."""
-
-    _routes_are_checked = False
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Handle one connection."""
-        if not self._routes_are_checked and scope["type"] != "lifespan":
-            endpoints = list(_endpoints_of(scope.get("app", self.app)))
-            for endpoint in endpoints:
-                check_placement(endpoint, endpoints)
-            self._routes_are_checked = True
-        await super().__call__(scope, receive, send)
-
-
-def _endpoints_of(router: Any) -> Iterator[Any]:
-    for route in getattr(router, "routes", ()):
-        if hasattr(route, "endpoint"):
-            yield route.endpoint
-        yield from _endpoints_of(getattr(route, "original_router", route))
 
 
 class _BearerScheme(HTTPBearer):

@@ -93,7 +93,13 @@ def _current_request() -> Any:
 
 
 def _find_verdict(_: tuple[Any, ...]) -> Verdict | None:
-    return getattr(_current_request(), "_machine_auth_verdict", None)
+    request, app = _current_request(), flask.current_app
+    verdict: Verdict | None = getattr(request, "_machine_auth_verdict", None)
+    if verdict is not None and request.blueprint:
+        # A blueprint's catch-all handler comes before the app's, and would make a 500 of a refusal.
+        for_app = app.error_handler_spec[None][None][AuthError]
+        app.error_handler_spec[request.blueprint][None].setdefault(AuthError, for_app)
+    return verdict
 
 
 def _check_placement(app: flask.Flask, **_: object) -> None:

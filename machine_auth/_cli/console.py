@@ -22,21 +22,21 @@ class Exit(enum.IntEnum):
     UNAVAILABLE = 3
 
 
-def pasted_token(argument: str | None) -> str:
-    """Return the token in the argument or on standard input, without what came along with it."""
-    pasted: str | bytes
-    if argument not in (None, "-"):
-        pasted = str(argument)
-    elif sys.stdin is None or sys.stdin.isatty():
-        pasted = ""
-    else:
-        pasted = sys.stdin.buffer.read(_MAX_INPUT)
-    token = unwrapped(_LEAD_IN.sub("", unwrapped(pasted)).rstrip(",\\"))
-    # A token holds no white space, so what is left of it comes from a wrapped line.
-    token = "".join(token.split())
-    if not token:
+def pasted_text(words: list[str]) -> str:
+    """Return the arguments as one text, or else standard input."""
+    pasted: str | bytes = " ".join(words)
+    if words in ([], ["-"]):
+        pasted = sys.stdin.buffer.read(_MAX_INPUT) if sys.stdin and not sys.stdin.isatty() else ""
+    if not (text := unwrapped(pasted)):
         raise ConfigurationError("no token: give it as an argument or on standard input")
-    return token
+    return text
+
+
+def token_in(pasted: str) -> str:
+    """Return the token, without what was copied along with it."""
+    token = unwrapped(_LEAD_IN.sub("", pasted).rstrip(",}\\"))
+    # A token holds no white space, so what is left of it comes from a wrapped line.
+    return "".join(token.split())
 
 
 def readable_time(unix_time: float, now: float) -> str:

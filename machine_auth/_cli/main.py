@@ -2,7 +2,9 @@
 
 import argparse
 import io
+import os
 import re
+import signal
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -15,6 +17,7 @@ from machine_auth._common.version import VERSION
 from machine_auth._revocation.base import RevocationStoreError
 
 _COMMANDS = {"serve": serve, "token": token, "verify": verify, "revoke": revoke}
+_BROKEN_PIPE = 141  # what a shell reports for a process that SIGPIPE ended
 # argparse quotes the arguments that it cannot place.
 _SECRETS = re.compile(r"\b(?:sk_|ak_|mt_|m2m_|oat_|eyJ)[^\s']+|(?<=://)[^\s']+")
 
@@ -39,7 +42,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a claim may not fit the terminal
     try:
         args = parser.parse_args(arguments)
-        return int(_COMMANDS[args.command].run(args))
+        code = int(_COMMANDS[args.command].run(args))
+        sys.stdout.flush()
+        return code
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would flush again
+        return _BROKEN_PIPE
     except (ConfigurationError, ModuleNotFoundError, RevocationStoreError) as error:
         print(f"machine-auth: {one_line(str(error))}", file=sys.stderr)
         return Exit.UNAVAILABLE if isinstance(error, RevocationStoreError) else Exit.BAD_USAGE

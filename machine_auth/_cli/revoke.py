@@ -2,18 +2,22 @@
 
 import argparse
 import json
+import re
 import sys
 import time
 from datetime import datetime
 from typing import Any
 
-from machine_auth._cli.console import Exit, pasted_token, readable_time
+from machine_auth._cli.console import Exit, pasted_text, readable_time, token_in
 from machine_auth._common import options
 from machine_auth._common.errors import AuthError, ConfigurationError
-from machine_auth._common.text import one_line, quoted
+from machine_auth._common.text import one_line, quoted, unwrapped
+from machine_auth._core.clerk import MACHINE_ID, MACHINE_PREFIX
 from machine_auth._core.environment import revocation_store
 from machine_auth._core.parsing import unverified_claims
 from machine_auth._revocation.base import Revocations, lapse_time
+
+_JWT = re.compile(r"\beyJ[\w\s-]*\.")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     token = actions.add_parser("token", help="refuse one token")
     token.add_argument(
-        "token", nargs="?", metavar="TOKEN", help="the JWT, or its jti (default: standard input)"
+        "token", nargs="*", metavar="TOKEN", help="the JWT, or its jti (default: standard input)"
     )
     token.add_argument(
         "--expires-at", metavar="TIME", help="needed with a jti: its exp, as Unix time or ISO 8601"
@@ -52,35 +56,43 @@ def run(args: argparse.Namespace) -> Exit:
     elif args.action == "token":
         _revoke_token(store, args.token, args.expires_at)
     elif args.action == "machine":
-        store.revoke_machine(_machine_id(args.machine_id))
-        print(f"revoked the machine {quoted(args.machine_id)}")
-    elif store.restore_machine(_machine_id(args.machine_id)):
-        print(f"restored the machine {quoted(args.machine_id)}")
+        _revoke_machine(store, _typed_id(args.machine_id))
     else:
-        print(f"machine-auth: {quoted(args.machine_id)} was not revoked", file=sys.stderr)
-        return Exit.REFUSED
+        return _restore(store, _typed_id(args.machine_id))
     return Exit.OK
 
 
-def _looks_like_a_jwt(text: str) -> bool:
-    return text.startswith("eyJ") and "." in text
+def _typed_id(argument: str) -> str:
+    """Drop quotes and the like. A near miss would be stored, and would revoke nothing."""
+    typed = options.text("the id", unwrapped(argument))
+    if _JWT.search(typed) or typed.startswith(("sk_", "ak_")):
+        raise ConfigurationError("that is a token or a secret, not an id: see `revoke --help`")
+    return typed
 
 
-def _machine_id(text: str) -> str:
-    if _looks_like_a_jwt(text):
-        raise ConfigurationError("that is a token: give its sub, or use `revoke token`")
-    return options.text("the machine id", text)
+def _revoke_machine(store: Revocations, machine_id: str) -> None:
+    if machine_id.startswith(MACHINE_PREFIX) and not MACHINE_ID.fullmatch(machine_id):
+        raise ConfigurationError(f"no machine can have the id {quoted(machine_id)}: give one id")
+    store.revoke_machine(machine_id)
+    print(f"revoked the machine {quoted(machine_id)}")
 
 
-def _revoke_token(store: Revocations, argument: str | None, expires_at: str | None) -> None:
-    token = pasted_token(argument)
+def _restore(store: Revocations, machine_id: str) -> Exit:
+    if not store.restore_machine(machine_id):
+        print(f"machine-auth: {quoted(machine_id)} was not revoked", file=sys.stderr)
+        return Exit.REFUSED
+    print(f"restored the machine {quoted(machine_id)}")
+    return Exit.OK
+
+
+def _revoke_token(store: Revocations, words: list[str], expires_at: str | None) -> None:
+    pasted = pasted_text(words)
     claims: dict[str, Any]
-    if expires_at is not None and not _looks_like_a_jwt(token):
-        # Not tidied as a pasted token is: an id may hold spaces and quotes.
-        claims = {"jti": token if argument in (None, "-") else argument, "exp": _time(expires_at)}
+    if expires_at is not None and not _JWT.search(pasted):
+        claims = {"jti": _typed_id(pasted), "exp": _time(expires_at)}
     else:
         try:
-            claims = unverified_claims(token)
+            claims = unverified_claims(token_in(pasted))
         except AuthError:
             raise ConfigurationError("give a whole JWT, or a jti with --expires-at") from None
         if "jti" not in claims or "exp" not in claims:

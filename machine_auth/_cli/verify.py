@@ -6,7 +6,7 @@ import logging
 import time
 from typing import Any
 
-from machine_auth._cli.console import Exit, pasted_token, readable_time
+from machine_auth._cli.console import Exit, pasted_text, readable_time, token_in
 from machine_auth._common.errors import AuthError, UnavailableError
 from machine_auth._common.log import logger
 from machine_auth._common.text import one_line
@@ -18,7 +18,7 @@ from machine_auth._core.verifier import Verifier
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
     parser.add_argument(
-        "token", nargs="?", metavar="TOKEN", help="or a whole header line (default: standard input)"
+        "token", nargs="*", metavar="TOKEN", help="or a whole header line (default: standard input)"
     )
     parser.add_argument("--issuer", metavar="URL", help="default: MACHINE_AUTH_ISSUER")
     parser.add_argument("--jwks-url", metavar="URL", help="default: MACHINE_AUTH_JWKS_URL")
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> Exit:
     verifier = Verifier.from_env(
         **{name: value for name, value in flags.items() if value is not None}
     )
-    token = pasted_token(args.token)
+    token = token_in(pasted_text(args.token))
     logger.addHandler(logging.NullHandler())  # the hint says the same
     error = None
     try:

@@ -10,6 +10,7 @@ import httpx
 
 from machine_auth._client.clerk import TokenRequestError
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
+from machine_auth._core.clerk import MAX_SKEW
 from machine_auth._core.identity import is_time
 from machine_auth._core.parsing import unverified_claims
 from machine_auth._refresh.deadline import Deadline, LoadError
@@ -115,7 +116,9 @@ def _lifetime_of(token: str) -> float:
     if not is_time(claims.get("exp")):
         raise LoadError("the source returned a token without exp")
     # From the token's own two times where it has them, so that our clock does not matter.
-    issued_at = claims["iat"] if is_time(claims.get("iat")) else time.time()
+    now, issued_at = time.time(), claims.get("iat", "absent")
+    if not is_time(issued_at) or issued_at + MAX_SKEW < now < claims["exp"]:
+        issued_at = now  # more than skew explains: the source held it for a while, as a file does
     return float(claims["exp"] - issued_at)
 
 

@@ -9,6 +9,7 @@ MACHINE_PREFIX = "mch_"
 MACHINE_ID = re.compile(r"mch_[A-Za-z0-9_]{1,92}")
 # One key signs every kind of Clerk token. The `cat` header tells them apart.
 MACHINE_CATEGORY = "cl_B7d4PD333AAA"
+MAX_SKEW = 300  # the most seconds that Clerk lets a token allow for clocks that disagree
 OPAQUE_PREFIXES = ("mt_", "m2m_", "oat_", "ak_")
 
 _PUBLISHABLE_KEY = re.compile(r"pk_(?:test|live)_([A-Za-z0-9+/]+)=*")

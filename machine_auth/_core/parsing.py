@@ -103,7 +103,7 @@ def _decode(part: str, segment: bytes) -> bytes:
         data = binascii.a2b_base64(standard)
     except ValueError:
         data = b""
-    # The round trip refuses stray characters and spare bits, so a token has only one spelling.
+    # The round trip refuses stray characters and spare bits, so bytes have only one spelling.
     if binascii.b2a_base64(data, newline=False) != standard:
         raise _malformed(f"the {part} is not unpadded base64url")
     return data

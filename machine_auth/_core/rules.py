@@ -103,14 +103,16 @@ class ClaimRules:
                 "this clock is behind the issuer's",
             )
         earliest_issue = expiry - self.max_lifetime
+        # Held against the clock too, or an iat far ahead would hide a long life.
+        earliest_use = earliest_issue - (clerk.MAX_SKEW if "iat" in claims else 0)
         issued_at = claims.get("iat", now)
-        if issued_at < earliest_issue:
+        if issued_at < earliest_issue or now < earliest_use:
             raise InvalidTokenError(
                 "lifetime_too_long",
-                f"the token lives {expiry - issued_at:.0f} s; "
+                f"the token lives {expiry - min(issued_at, now):.0f} s; "
                 f"max_lifetime is {self.max_lifetime:g} s",
             )
-        return (valid_from if "iat" in claims else max(valid_from, earliest_issue)), valid_until
+        return max(valid_from, earliest_use), valid_until
 
     def _check_audience(self, actual: tuple[str, ...]) -> None:
         if self.audience:

@@ -10,8 +10,11 @@ from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.placement import remember_wrapping
 from machine_auth._http.requirements import Requirement, Verdict
 
+GUARDED_MARK = "_machine_auth_guarded"  # outer decorators copy it along, through functools.wraps
+
 View = TypeVar("View", bound=Callable[..., Any])
 FindVerdict: TypeAlias = Callable[[tuple[Any, ...]], Verdict | None]  # among a view's arguments
+Before: TypeAlias = Callable[[tuple[Any, ...], dict[str, Any]], object]
 Protect: TypeAlias = Callable[[Any, Requirement], Any]
 
 
@@ -72,7 +75,8 @@ def guarded(
 ) -> Any:
     """Enforce the requirement before each call. It raises, and the adapter answers the error.
 
-    A class is changed in place: `entry_point` names the method that its requests go through.
+    A class is changed in place, for its subclasses too: `entry_point` names the method that its
+    requests go through.
     """
 
     def admit(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
@@ -84,19 +88,48 @@ def guarded(
         raise ConfigurationError(
             f"{view.__name__} is not a class-based view: it has no {entry_point} method"
         )
-    setattr(view, entry_point, wrapped(getattr(view, entry_point), admit))
+    _guard_class(view, entry_point, admit)
+    _on_each_subclass(view, lambda subclass: _guard_class(subclass, entry_point, admit))
     return view
 
 
-def wrapped(view: Any, before: Callable[[tuple[Any, ...], dict[str, Any]], object]) -> Any:
+def _guard_class(cls: Any, entry_point: str, admit: Before) -> None:
+    def inherited(self: Any, *args: Any, **kwargs: Any) -> Any:
+        # Looked up for each call, so that a subclass's other bases keep their turn.
+        return getattr(super(cls, self), entry_point)(*args, **kwargs)
+
+    method = getattr(cls, entry_point)
+    setattr(
+        cls, entry_point, wrapped(method, admit, None if entry_point in vars(cls) else inherited)
+    )
+
+
+def _on_each_subclass(cls: Any, action: Callable[[type], None]) -> None:
+    """A subclass may replace the entry point without calling ours, as Flask's usually do."""
+    own_hook = vars(cls).get("__init_subclass__")
+
+    def hook(subclass: Any, /, **options: Any) -> None:
+        earlier = (
+            own_hook.__get__(None, subclass) if own_hook else super(cls, subclass).__init_subclass__
+        )
+        earlier(**options)
+        action(subclass)
+
+    cls.__init_subclass__ = classmethod(hook)
+
+
+def wrapped(view: Any, before: Before, stand_in: Callable[..., Any] | None = None) -> Any:
     """Wrap a function, sync or async as it was. `before` may take keyword arguments out."""
+    target = stand_in or view
 
     def call(*args: Any, **kwargs: Any) -> Any:
         before(args, kwargs)
-        return view(*args, **kwargs)
+        return target(*args, **kwargs)
 
     async def acall(*args: Any, **kwargs: Any) -> Any:
         return await call(*args, **kwargs)
 
     is_async = inspect.iscoroutinefunction(view) or inspect.iscoroutinefunction(type(view).__call__)
-    return functools.wraps(view)(acall if is_async else call)
+    wrapper = functools.wraps(view)(acall if is_async else call)
+    setattr(wrapper, GUARDED_MARK, True)
+    return wrapper

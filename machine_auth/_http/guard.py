@@ -25,7 +25,7 @@ class Guard:
         if on_error is not None and not callable(on_error):
             raise ConfigurationError("on_error must be a function of (request, error)")
         self.verifier = verifier
-        self.required = options.flag("required", required)
+        self._required = options.flag("required", required)
         self.on_error = on_error
         self._excluded = ExcludedPaths(exclude)
         self._log = RefusalLog()
@@ -46,7 +46,7 @@ class Guard:
 
     def protects(self, path: str) -> bool:
         """Tell whether a request for this routed path is refused without an identity."""
-        return self.required and path not in self._excluded
+        return self._required and path not in self._excluded
 
     def refuse(self, error: AuthError) -> Refusal:
         """Log the hint, and return the default response."""

@@ -27,11 +27,14 @@ class ExcludedPaths:
         return path in self._exact or (path.startswith(self._prefixes) and not _has_dots(path))
 
 
-def below_root(path: str, root_path: str) -> str:
-    """Return the path that an ASGI router sees. Not every server puts the root in front."""
+def routed_paths(path: str, root_path: str) -> tuple[str, ...]:
+    """Return each path that an ASGI router may see. Not every server puts the root in front."""
     if path == root_path or path.startswith(root_path + "/"):
-        return path[len(root_path) :]
-    return path
+        return (path[len(root_path) :],)
+    before, _, after = path.partition(root_path)
+    if before not in ("", path):  # Litestar cuts at the root wherever it stands
+        return path, "/" + after.lstrip("/")
+    return (path,)
 
 
 def _has_dots(path: str) -> bool:

@@ -35,6 +35,22 @@ def check_placement(view: Any, all_views: Iterable[Any]) -> None:
         )
 
 
+def check_routes(app: Any) -> None:
+    """Check every route of a FastAPI or Starlette app, through routers, mounts and middleware."""
+    endpoints, seen, waiting = [], {}, [app]
+    while waiting:
+        node = waiting.pop()
+        if node is None or id(node) in seen:
+            continue
+        seen[id(node)] = node
+        endpoints.append(getattr(node, "endpoint", None))
+        waiting += [getattr(node, "app", None), getattr(node, "original_router", None)]
+        if isinstance(routes := getattr(node, "routes", None), list):
+            waiting += routes
+    for endpoint in endpoints:
+        check_placement(endpoint, endpoints)
+
+
 def _layers(view: Any) -> list[Any]:
     layers = [view]
     while hasattr(layers[-1], "__wrapped__"):

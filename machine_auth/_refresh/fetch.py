@@ -84,8 +84,11 @@ class Fetcher:
             return self._deadline.run(
                 lambda: conversation(lambda url, body: self._send(url, body, connections))
             )
-        finally:
+        except LoadError:
             connections.cut()
+            raise
+        finally:
+            connections.release()
 
     def _send(
         self, url: httpx.URL, body: Mapping[str, Any] | None, connections: "_Connections"
@@ -122,20 +125,27 @@ class _Connections:
 
     def __init__(self) -> None:
         self._sockets: list[socket.socket] = []
-        self._is_over = False
+        self._is_cut = False
 
     def trace(self, event: str, details: Mapping[str, Any]) -> None:
         if event.endswith("connect_tcp.complete"):
             # A duplicate, because the TLS handshake takes the original over.
             self._sockets.append(details["return_value"].get_extra_info("socket").dup())
-            if self._is_over:
+            if self._is_cut:
                 self.cut()
+                self.release()
 
     def cut(self) -> None:
-        self._is_over = True
-        while self._sockets:
-            with contextlib.suppress(OSError, IndexError), self._sockets.pop() as connection:
+        self._is_cut = True
+        for connection in list(self._sockets):
+            with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
+
+    def release(self) -> None:
+        """Close our duplicates only: a user's HTTP/2 client keeps its connection."""
+        with contextlib.suppress(IndexError):
+            while True:
+                self._sockets.pop().close()
 
 
 def _checked_headers(headers: object) -> dict[str, str]:

@@ -47,7 +47,8 @@ class Policy:
             return Step.WAIT if must_wait else Step.GO_ON
         if now < self.refresh_at or now < self.retry_at:
             return Step.GO_ON
-        in_outage = self.failures_in_a_row > 0 and now - self.retry_at < self.outage_memory
+        # A failure from before the refresh fell due is old news, and so is one long past its retry.
+        in_outage = self.refresh_at < self.retry_at and now - self.retry_at < self.outage_memory
         if self.usable(now) and (now < self.expires_at or in_outage):
             return Step.LOAD_IN_BACKGROUND
         return Step.LOAD_AND_WAIT
@@ -62,7 +63,7 @@ class Policy:
     def succeeded(self, started_at: float, lifetime: float) -> None:
         """Record a load. Life counts from its start: the value may be that old already."""
         self.loading = None
-        self.failures_in_a_row = 0
+        self.failures_in_a_row, self.retry_at = 0, -math.inf
         self.loaded_at = started_at
         self.refresh_at = started_at + lifetime * REFRESH_AT
         self.expires_at = started_at + lifetime

@@ -137,6 +137,7 @@ class Fresh(ForkSafe, Generic[T]):
             failure = _as_load_error(error)
             with self._lock:
                 self._record_failure(failure)
+            load.set_result(None)  # before logging: a waiter may hold a log handler's lock
             logger.warning("could not get %s: %s", self._what, failure)
         else:
             with self._lock:
@@ -144,7 +145,6 @@ class Fresh(ForkSafe, Generic[T]):
                 self._value, self._failure, self._under_way = value, None, None
                 self._policy.succeeded(started_at, lifetime)
                 self._fetches += 1
-        finally:
             load.set_result(None)
 
     def _record_failure(self, failure: LoadError) -> None:

@@ -92,11 +92,13 @@ def lapse_time(expires_at: object) -> float:
     if isinstance(expires_at, datetime):
         if expires_at.utcoffset() is None:
             raise ConfigurationError("expires_at has no time zone: give an aware datetime")
-        return expires_at.timestamp() + MARGIN
+        expires_at = expires_at.timestamp()
     if (
         isinstance(expires_at, bool)
         or not isinstance(expires_at, int | float)
         or not 0 <= expires_at < _YEAR_9999
     ):
-        raise ConfigurationError("expires_at must be a datetime, or a Unix time in seconds")
+        raise ConfigurationError(
+            "expires_at must be a datetime or a Unix time in seconds, from 1970 to 9998"
+        )
     return expires_at + MARGIN

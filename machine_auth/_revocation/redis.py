@@ -1,10 +1,13 @@
 """Revocations shared through Redis or Valkey. docs/revocation.md gives the stored format."""
 
+import contextlib
+import math
 import secrets
+import time
 from collections.abc import Callable
 from datetime import datetime
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import urlsplit
 
 from machine_auth._common import extras, options
@@ -38,11 +41,15 @@ else
     changed = redis.call('SREM', KEYS[3], ARGV[3])
 end
 redis.call('SET', KEYS[1], ARGV[1])
-redis.call('ZREMRANGEBYSCORE', KEYS[2], '-inf', redis.call('TIME')[1])
-local last = redis.call('ZRANGE', KEYS[2], -1, -1, 'WITHSCORES')[2]
-if last then redis.call('EXPIREAT', KEYS[2], string.format('%d', math.ceil(last))) end
-return changed
 """
+# Not a key expiry: Redis may evict any key that has one, which would un-revoke its tokens.
+_DROP_LAPSED = "redis.call('ZREMRANGEBYSCORE', KEYS[2], '-inf', redis.call('TIME')[1])"
+
+
+class _Copy(NamedTuple):
+    stamp: object
+    revoked: RevocationList
+    tidy_at: float  # when the last of its tokens lapses
 
 
 class RedisRevocations(Revocations):
@@ -66,7 +73,7 @@ class RedisRevocations(Revocations):
         self._client = _client_for(redis)
         # The braces put all three keys in one cluster slot.
         self._keys = [f"{{{prefix}}}:{_FORMAT}:{name}" for name in ("stamp", "tokens", "machines")]
-        self._last: tuple[object, RevocationList] | None = None
+        self._last: _Copy | None = None
 
     def revoke_token(self, token_id: str, *, expires_at: datetime | float) -> None:
         """Refuse the token with this `jti`. The entry lapses an hour after `expires_at`."""
@@ -82,26 +89,33 @@ class RedisRevocations(Revocations):
 
     def read(self) -> RevocationList:
         """Return what is revoked. An unchanged list costs one GET."""
-        stamp_key, tokens_key, machines_key = self._keys
         # The stamp is read first, so a write that slips in between only causes one more read.
-        stamp, last = self._call(self._client.get, stamp_key), self._last
-        if last is not None and last[0] == stamp:
-            return last[1]
-        if last is not None and stamp is None:
-            logger.error("the revocation store has lost its data: check its persistence")
-        tokens = self._call(self._client.zrange, tokens_key, 0, -1, withscores=True)
-        machines = self._call(self._client.smembers, machines_key)
-        revoked = RevocationList(
-            MappingProxyType({_text(token_id): lapses_at for token_id, lapses_at in tokens}),
-            frozenset(map(_text, machines)),
-        )
-        self._last = (stamp, revoked)
-        return revoked
+        stamp, copy = self._call(self._client.get, self._keys[0]), self._last
+        if copy is None or copy.stamp != stamp:
+            if copy is not None and stamp is None:
+                logger.error("the revocation store has lost its data: check its persistence")
+            copy = self._read_whole(stamp)
+        if copy.tidy_at <= time.time():
+            with contextlib.suppress(RevocationStoreError):  # a verifier may have read access only
+                self._call(self._client.eval, _DROP_LAPSED, 3, *self._keys)
+            copy = self._read_whole(stamp)._replace(tidy_at=math.inf)
+        self._last = copy
+        return copy.revoked
+
+    def _read_whole(self, stamp: object) -> _Copy:
+        _, tokens_key, machines_key = self._keys
+        entries = self._call(self._client.zrange, tokens_key, 0, -1, withscores=True)
+        tokens = {_text(token_id): lapses_at for token_id, lapses_at in entries}
+        machines = frozenset(map(_text, self._call(self._client.smembers, machines_key)))
+        revoked = RevocationList(MappingProxyType(tokens), machines)
+        return _Copy(stamp, revoked, max(tokens.values(), default=math.inf) + 1)
 
     def _write(self, action: str, subject: str, lapses_at: float = 0) -> bool:
         # Random, not a counter: a store that lost its data must never repeat an old stamp.
         arguments = (secrets.token_hex(16), action, subject, lapses_at)
-        changed = self._call(self._client.eval, _WRITE, 3, *self._keys, *arguments)
+        changed = self._call(
+            self._client.eval, f"{_WRITE}{_DROP_LAPSED} return changed", 3, *self._keys, *arguments
+        )
         self._polled.expire()
         return bool(changed)
 

@@ -6,7 +6,7 @@ from django.conf import settings
 from django.core import checks
 
 from machine_auth._common.errors import ConfigurationError
-from machine_auth.django._order import SETS_USER, listed_after_ours
+from machine_auth.django._order import SETS_USER, is_listed, listed_after_ours
 from machine_auth.django._settings import current_guard
 
 _DRF_CLASS = "machine_auth.django.drf.MachineAuthentication"
@@ -54,5 +54,23 @@ def _check_drf_order(**_: Any) -> list[checks.CheckMessage]:
             "An earlier authentication class may answer for a machine and not set request.auth.",
             hint="Put MachineAuthentication first in DEFAULT_AUTHENTICATION_CLASSES.",
             id="machine_auth.W002",
+        )
+    ]
+
+
+@checks.register("machine_auth")
+def _check_installation(**_: Any) -> list[checks.CheckMessage]:
+    # DRF views may name their authentication class one by one, where we cannot see it.
+    if (
+        is_listed()
+        or hasattr(settings, "REST_FRAMEWORK")
+        or "rest_framework" in settings.INSTALLED_APPS
+    ):
+        return []
+    return [
+        checks.Warning(
+            "Nothing checks machine tokens.",
+            hint="Add machine_auth.django.MachineAuthMiddleware to MIDDLEWARE.",
+            id="machine_auth.W003",
         )
     ]

@@ -7,12 +7,14 @@ from asgiref.sync import async_to_sync, iscoroutinefunction, markcoroutinefuncti
 from django.http import HttpRequest, HttpResponse
 
 from machine_auth._common.errors import AuthError, ConfigurationError
+from machine_auth._http.decorators import GUARDED_MARK
 from machine_auth._http.requirements import Verdict
 from machine_auth.django._order import SETS_USER, listed_after_ours
 from machine_auth.django._settings import current_guard
 from machine_auth.django._user import act_as_machine
 
 VERDICT_ATTRIBUTE = "_machine_auth_verdict"
+_REFUSED_ATTRIBUTE = "_machine_auth_refused"
 
 
 class MachineAuthMiddleware:
@@ -44,15 +46,19 @@ class MachineAuthMiddleware:
         verdict = current_guard().judge(request.META.get("HTTP_AUTHORIZATION"))
         if error := _attach(request, verdict):
             return _refuse(request, error)
-        return self.get_response(request)
+        response = self.get_response(request)
+        if error := _preempted(request, verdict, response):
+            return _refuse(request, error)
+        return response
 
     async def _acall(self, request: HttpRequest) -> Any:
-        guard = current_guard()
-        if error := _attach(request, await guard.ajudge(request.META.get("HTTP_AUTHORIZATION"))):
-            if guard.on_error:  # it may use the database
-                return await sync_to_async(_refuse)(request, error)
-            return _refuse(request, error)
-        return await self.get_response(request)
+        verdict = await current_guard().ajudge(request.META.get("HTTP_AUTHORIZATION"))
+        if error := _attach(request, verdict):
+            return await _arefuse(request, error)
+        response = await self.get_response(request)
+        if error := _preempted(request, verdict, response):
+            return await _arefuse(request, error)
+        return response
 
     def process_exception(self, request: HttpRequest, exception: Exception) -> Any:
         """Answer the refusals that the decorators and `get_identity` raise."""
@@ -70,7 +76,27 @@ def _attach(request: Any, verdict: Verdict) -> AuthError | None:
     return None
 
 
+def _preempted(request: HttpRequest, verdict: Verdict, response: Any) -> AuthError | None:
+    """Return the error that a decorator would have raised, had CSRF or login not answered first.
+
+    A caller renews its token on a 401, and can do nothing with a login page.
+    """
+    if not isinstance(verdict, AuthError) or response.status_code not in (302, 403):
+        return None
+    view = getattr(request.resolver_match, "func", None)
+    method = getattr(getattr(view, "view_class", None), str(request.method).lower(), None)
+    is_guarded = hasattr(view, GUARDED_MARK) or hasattr(method, GUARDED_MARK)
+    return verdict if is_guarded and not hasattr(request, _REFUSED_ATTRIBUTE) else None
+
+
+async def _arefuse(request: HttpRequest, error: AuthError) -> Any:
+    if current_guard().on_error:  # it may use the database
+        return await sync_to_async(_refuse)(request, error)
+    return _refuse(request, error)
+
+
 def _refuse(request: HttpRequest, error: AuthError) -> Any:
+    setattr(request, _REFUSED_ATTRIBUTE, True)
     guard = current_guard()
     status, headers, body = guard.refuse(error)
     on_error = guard.on_error

@@ -13,6 +13,11 @@ SETS_USER = (
 )
 
 
+def is_listed() -> bool:
+    """Tell whether our middleware, or a subclass of it, is there at all."""
+    return any(_OURS in _lineage(entry) for entry in settings.MIDDLEWARE or ())
+
+
 def listed_after_ours(*class_paths: str) -> list[str]:
     """Return the entries after ours that are one of these classes, or derive from one."""
     found, is_after = [], False

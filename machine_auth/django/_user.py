@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from django.conf import settings
+
 from machine_auth._core.identity import MachineIdentity
 
 
@@ -41,6 +43,11 @@ class MachineUser:
         """Deny."""
         return False
 
+    def get_all_permissions(self, obj: object = None) -> set[str]:
+        """Return none."""
+        return set()
+
+    get_user_permissions = get_group_permissions = get_all_permissions
     has_perms = has_module_perms = has_perm
     ahas_perms = ahas_module_perms = ahas_perm
 
@@ -49,7 +56,13 @@ class MachineUser:
 
 
 def act_as_machine(request: Any, identity: MachineIdentity) -> None:
-    """Make the request the machine's. The two steps go together, or CSRF would be open."""
+    """Make the request the machine's. The steps go together, or CSRF would be open."""
     user = request.user = MachineUser(identity)
     request.auser = user._itself
     request.csrf_processing_done = True
+    # Without its cookie, the person's session is neither reachable nor changed by the response.
+    has_session_cookie = "HTTP_COOKIE" in request.META and request.COOKIES.pop(
+        settings.SESSION_COOKIE_NAME, None
+    )
+    if has_session_cookie and hasattr(request, "session"):
+        request.session = type(request.session)()

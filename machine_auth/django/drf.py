@@ -37,7 +37,7 @@ _NOT_OURS = (
 class MachineAuthentication(BaseAuthentication):
     """Sets `request.auth` to the MachineIdentity. Works with or without the middleware.
 
-    Other schemes go on to the next class. With `REQUIRED` false, so do people's bearer tokens.
+    Other schemes go on to the next class. Where no token is required, so do people's bearers.
     """
 
     def authenticate(self, request: Request) -> tuple[Any, MachineIdentity] | None:
@@ -48,7 +48,7 @@ class MachineAuthentication(BaseAuthentication):
             return request._request.user, verdict
         view = (request.parser_context or {}).get("view")
         if isinstance(verdict, MissingTokenError) or (
-            verdict.code in _NOT_OURS and not current_guard().required
+            verdict.code in _NOT_OURS and not current_guard().protects(request._request.path_info)
         ):
             _explain_denial(view, verdict)
             return None

@@ -10,7 +10,7 @@ from typing import Any
 
 from machine_auth._common import options as checked
 from machine_auth._common.errors import ConfigurationError
-from machine_auth._core.clerk import MACHINE_PREFIX
+from machine_auth._core.clerk import MACHINE_PREFIX, MAX_SKEW
 from machine_auth._core.verifier import Verifier
 from machine_auth._keys.static import StaticKeys
 from machine_auth.issuer import _key_file
@@ -19,7 +19,6 @@ from machine_auth.issuer._signing import public_jwk, sign
 ALGORITHM = "RS256"
 DEFAULT_EXPIRY = 60
 DEFAULT_SKEW = 5
-_MAX_SKEW = 300
 _MAX_ID_LENGTH = 96
 
 
@@ -67,8 +66,8 @@ class LocalIssuer:
     def _payload(
         self, machine_id: Any, claims: Any, expires_in_seconds: Any, allowed_clock_skew: Any
     ) -> dict[str, Any]:
-        if checked.seconds("allowed_clock_skew", allowed_clock_skew, allow_zero=True) > _MAX_SKEW:
-            raise ConfigurationError(f"allowed_clock_skew must be from 0 to {_MAX_SKEW} seconds")
+        if checked.seconds("allowed_clock_skew", allowed_clock_skew, allow_zero=True) > MAX_SKEW:
+            raise ConfigurationError(f"allowed_clock_skew must be from 0 to {MAX_SKEW} seconds")
         now = int(time.time())
         defaults = {
             "iss": self.issuer,

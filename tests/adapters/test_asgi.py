@@ -179,3 +179,29 @@ def test_middleware_on_one_route_leaves_the_others_errors_alone(signer):
 def test_decorated_endpoint_that_takes_no_request_is_an_error():
     with pytest.raises(ConfigurationError, match=r"machine_auth\.fastapi"):
         needs_read(lambda: JSONResponse({}))()
+
+
+def test_requests_never_share_an_identity_even_where_the_server_shares_state(signer):
+    app, shared = MachineAuthMiddleware(Response(), signer.verifier(), required=False), {"pool": 1}
+    first, second = (scope_for("/", each.items(), state=shared) for each in ({}, signer.bearer()))
+    for scope in (first, second):
+        messages_from(app, scope)
+    assert first["state"]["machine_identity"] is None
+    assert (second["state"]["machine_identity"].machine_id, second["state"]["pool"]) == (
+        "mch_cron",
+        1,
+    )
+
+
+@pytest.mark.parametrize(
+    ("path", "status"),
+    [
+        ("/public/api/admin", 401),
+        ("/public/apiadmin", 401),
+        ("/public/api/public/a", 200),
+        ("/api/public/api/a", 200),
+    ],
+)
+def test_root_path_in_the_middle_cannot_lead_out_of_an_excluded_path(signer, path, status):
+    app = MachineAuthMiddleware(Response(), signer.verifier(), exclude="/public/*")
+    assert messages_from(app, scope_for(path, root_path="/api"))[0]["status"] == status

@@ -3,7 +3,9 @@
 import asyncio
 
 import pytest
+from django.contrib import auth
 from django.contrib.auth.middleware import AuthenticationMiddleware
+from django.contrib.auth.mixins import PermissionRequiredMixin
 from django.core import checks
 from django.core.handlers.wsgi import WSGIHandler
 from django.http import HttpResponse, JsonResponse
@@ -128,6 +130,8 @@ def test_likely_mistakes_are_warnings(signer):
     classes += ["machine_auth.django.drf.MachineAuthentication"]
     with site(signer, DJANGO_MIDDLEWARE):
         assert problems() == {}
+    with site(signer):
+        assert problems().keys() == {"machine_auth.W003"}
     with (
         site(signer, DJANGO_MIDDLEWARE, "corsheaders.middleware.CorsMiddleware"),
         override_settings(REST_FRAMEWORK={"DEFAULT_AUTHENTICATION_CLASSES": classes}),
@@ -174,3 +178,48 @@ def test_override_settings_reaches_a_running_handler(signer):
         with override_settings(MACHINE_AUTH={"VERIFIER": signer.verifier()}):
             assert client.get("/sync").status_code == 401
         assert client.get("/sync").status_code == 200
+
+
+def test_subclass_keeps_the_requirements_and_the_mixins_of_every_base(send, signer):
+    reader, admin = needs_read(subclass(View)), requires_permissions("admin")(subclass(SyncView))
+    both = type("Both", (reader, admin), {})
+    mixed = type(
+        "Mixed", (reader, PermissionRequiredMixin, SyncView), {"permission_required": "a.b"}
+    )
+    views = {"/both": both.as_view(), "/mixed": mixed.as_view()}
+    with site(signer, DJANGO_MIDDLEWARE), override_settings(ROOT_URLCONF=urlconf(views.items())):
+        for permissions, status in [("read", 403), ("admin", 403), ("read admin", 200)]:
+            assert (
+                send("get", "/both", signer.bearer(permissions=permissions)).status_code == status
+            )
+        assert send("get", "/mixed", signer.bearer(permissions="read")).status_code == 403
+
+
+def test_machine_cannot_reach_or_end_the_cookies_session(send, signer):
+    def view(request):
+        seen = [str(auth.get_user(request)), list(request.user.get_all_permissions())]
+        auth.logout(request)
+        return JsonResponse(seen, safe=False)
+
+    with site(signer, DJANGO_MIDDLEWARE), override_settings(ROOT_URLCONF=urlconf([("/", view)])):
+        response = send("post", "/", signer.bearer(), as_person=True)
+    assert (response.json(), response.cookies) == (["AnonymousUser", []], {})
+
+
+@pytest.mark.parametrize("path", CLASS_VIEWS)
+def test_decorated_view_gives_a_401_and_not_a_login_page(send, signer, path):
+    with site(signer, LOGIN_REQUIRED, DJANGO_MIDDLEWARE):
+        assert send("get", path, signer.bearer(exp=1)).json()["code"] == "expired"
+
+
+def test_decorated_view_gives_a_401_and_not_a_csrf_page(send, signer):
+    with site(signer, CSRF, DJANGO_MIDDLEWARE):
+        assert send("post", "/SyncView-class", signer.bearer(exp=1)).json()["code"] == "expired"
+
+
+def test_on_error_may_redirect_and_is_called_once(send, signer):
+    calls = []
+    setting = {"VERIFIER": signer.verifier(), "REQUIRED": False}
+    setting["ON_ERROR"] = lambda request, error: calls.append(error) or HttpResponse(status=302)
+    with site(signer, DJANGO_MIDDLEWARE), override_settings(MACHINE_AUTH=setting):
+        assert (send("get", "/SyncView-class").status_code, len(calls)) == (302, 1)

@@ -112,11 +112,13 @@ def test_other_schemes_go_on_to_the_next_class(start, signer):
     client = start(signer.verifier())
     assert client.get("/who", headers={"Authorization": "Token root"}).json()["user"] == "root"
     assert client.get("/read", headers={"Authorization": "Token root"}).status_code == 403
-    assert client.get("/who", headers={"Authorization": "Bearer root"}).status_code == 401
 
 
-def test_peoples_bearer_tokens_go_on_when_not_required(start, signer):
-    client = start(signer.verifier(), REQUIRED=False)
+@pytest.mark.parametrize("options", [{"REQUIRED": False, "EXCLUDE": []}, {"EXCLUDE": "/who"}])
+def test_peoples_bearer_tokens_go_on_only_where_no_token_is_required(start, signer, options):
+    closed = start(signer.verifier(), EXCLUDE=[])
+    assert closed.get("/who", headers={"Authorization": "Bearer root"}).status_code == 401
+    client = start(signer.verifier(), **options)
     assert client.get("/who", headers={"Authorization": "Bearer root"}).json()["user"] == "root"
     assert (
         client.get("/who", headers={"Authorization": "Bearer junk"}).json()["code"]

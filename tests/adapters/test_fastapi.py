@@ -9,6 +9,7 @@ import pytest
 from fastapi import APIRouter, Depends, FastAPI, Security, WebSocket
 from pydantic import BaseModel
 from starlette.endpoints import HTTPEndpoint
+from starlette.middleware.cors import CORSMiddleware
 from starlette.responses import Response
 from starlette.testclient import TestClient, WebSocketDenialResponse
 
@@ -154,7 +155,9 @@ def test_decorator_above_the_route_stops_the_app_serving(signer):
     def misplaced():
         return "secret"
 
-    app.include_router(router)
+    inner = FastAPI()
+    inner.include_router(router)
+    app.mount("/inner", CORSMiddleware(inner))
     for _ in range(2):
         with pytest.raises(ConfigurationError, match="misplaced is above the route"):
-            TestClient(app).get("/misplaced", headers=signer.bearer())
+            TestClient(app).get("/inner/misplaced", headers=signer.bearer())

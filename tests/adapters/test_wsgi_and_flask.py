@@ -66,8 +66,11 @@ def test_identity_does_not_outlive_its_request(app, signer):
 
 
 def test_catch_all_error_handler_does_not_swallow_refusals(app, signer):
-    app.register_error_handler(Exception, lambda error: ("oops", 500))
-    app.add_url_rule("/", "view", requires_permissions("read")(lambda: "secret"))
+    blueprint = flask.Blueprint("jobs", __name__)
+    for scaffold in (app, blueprint):
+        scaffold.register_error_handler(Exception, lambda error: ("oops", 500))
+    blueprint.add_url_rule("/", "view", requires_permissions("read")(lambda: "secret"))
+    app.register_blueprint(blueprint)
     MachineAuth(app, signer.verifier())
     assert app.test_client().get("/", headers=signer.bearer()).status_code == 403
 
@@ -133,3 +136,22 @@ def test_one_function_may_serve_a_plain_route_and_a_guarded_one(app, signer):
     MachineAuth(app, signer.verifier())
     assert app.test_client().get("/plain", headers=signer.bearer()).status_code == 200
     assert app.test_client().get("/admin", headers=signer.bearer()).status_code == 403
+
+
+def test_subclass_that_replaces_dispatch_request_stays_guarded(app, signer):
+    @requires_permissions("read")
+    class Base(flask.views.View):
+        def __init_subclass__(cls, *, text):
+            cls.text = text
+
+    class Report(Base, text="report"):
+        async def dispatch_request(self):
+            return self.text
+
+    class Summary(Report, text="summary"):
+        pass
+
+    app.add_url_rule("/", view_func=Summary.as_view("summary"))
+    MachineAuth(app, signer.verifier())
+    assert app.test_client().get("/", headers=signer.bearer(permissions="read")).text == "summary"
+    assert app.test_client().get("/", headers=signer.bearer()).status_code == 403

@@ -25,7 +25,7 @@ configured = pytest.mark.usefixtures("_configured")
     "arguments",
     [
         [],
-        ["token-1", "--expires-at", "4000000000"],
+        ['"token-1"', "--expires-at", "4000000000"],
         ["token-1", "--expires-at", "2096-10-02T07:06:40Z"],
     ],
 )
@@ -43,11 +43,11 @@ def test_token_is_revoked_whole_or_by_its_id(arguments):
 
 @configured
 def test_machine_is_revoked_listed_and_restored():
-    assert machine_auth("revoke", "machine", "mch_\x1bcron").code == 0
-    assert machine_auth("revoke", "list").out == "machine mch_\\x1bcron\n"
+    assert machine_auth("revoke", "machine", '\ufeff"svc:\x1bcron" ').code == 0
+    assert machine_auth("revoke", "list").out == "machine svc:\\x1bcron\n"
     for flags in (["--prefix", "other", "list"], ["list", "--prefix", "other"]):
         assert machine_auth("revoke", *flags).out == "nothing is revoked\n"
-    assert [machine_auth("revoke", "restore", "mch_\x1bcron").code for _ in range(2)] == [0, 1]
+    assert [machine_auth("revoke", "restore", "svc:\x1bcron").code for _ in range(2)] == [0, 1]
 
 
 @configured
@@ -60,10 +60,13 @@ def test_machine_is_revoked_listed_and_restored():
         (["token", "token-1", "--expires-at", "2096-10-02"], "time zone"),
         (["token", SIGNER.token(jti=ABSENT)], "revoke its machine"),
         (["machine", SIGNER.token()], "that is a token"),
-        (["machine", " mch_cron"], "no space"),
+        (["machine", f"Bearer {SIGNER.token()}"], "that is a token"),
+        (["machine", "ak_hunter2"], "or a secret"),
+        (["machine", "mch_a,mch_b"], "give one id"),
+        (["token", "token-1", "--expires-at", "9999-12-31T23:59:59Z"], "9998"),
         (["list", "redis://:hunter2@host"], "redis://***"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_bad_arguments_revoke_nothing(arguments, message):
     assert message in usage_error("revoke", *arguments)

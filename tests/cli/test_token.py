@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -59,3 +60,12 @@ def test_help(command):
 def test_module_runs_and_shows_the_version():
     output = subprocess.check_output([sys.executable, "-m", "machine_auth", "--version"], text=True)
     assert output == f"machine-auth {__version__}\n"
+
+
+def test_closed_pipe_ends_it_quietly():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "machine_auth", "token", "mch_a"]
+    result = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (result.returncode, result.stderr) == (141, b"")

@@ -30,6 +30,7 @@ configured = pytest.mark.usefixtures("_configured")
         "bearer {}",
         "'Authorization: Bearer {}'",
         '"authorization": "Bearer {}",',
+        '{{"Authorization": "Bearer {}"}}',
         "> Authorization: Bearer {}",
         "-H 'Authorization: Bearer {}' \\",
         "\u201c{}\u201d",
@@ -43,7 +44,8 @@ def test_token_is_read_as_people_paste_it(pasted):
 
 
 @configured
-def test_wrapped_lines_are_joined():
+def test_wrapped_lines_and_unquoted_words_are_joined():
+    assert machine_auth("verify", "Bearer", SIGNER.token()).code == 0
     assert (
         machine_auth("verify", "-", stdin=re.sub("(.{64})", "\\1\n", SIGNER.token()).encode()).code
         == 0
@@ -126,4 +128,4 @@ def test_url_that_the_token_names_is_never_fetched(server):
 def test_bad_usage_does_not_echo_the_token():
     assert "no token" in usage_error("verify", stdin=b" \n")
     token = SIGNER.token()
-    assert token[-20:] not in usage_error("verify", "Bearer", token) + usage_error(token)
+    assert token[-20:] not in usage_error("verify", f"--token={token}") + usage_error(token)

@@ -1,4 +1,5 @@
 import asyncio
+import logging
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -70,7 +71,7 @@ def tokens_seen(server):
     ]
 
 
-@pytest.mark.parametrize("skew", [0, -3600, 3600])
+@pytest.mark.parametrize("skew", [0, -3600, -50, 50, 3600])
 def test_token_serves_80_percent_of_its_life_and_is_renewed_ahead(auth, source, clock, skew):
     source.skew = skew
     first = auth.token()
@@ -239,3 +240,29 @@ def test_a_thousand_concurrent_calls_over_five_lifetimes(source, signer, server,
     asyncio.run(call())
     assert verifier.stats().results == {"ok": 1000}
     assert len(source.minted) == 7  # 288 s, at one for every 48
+
+
+def test_token_that_the_source_has_long_held_serves_only_for_what_is_left(signer, clock):
+    tokens = iter([signer.token(iat=clock.now - 3590, exp=clock.now + 10), signer.token()])
+    auth = MachineTokenAuth(lambda: next(tokens))
+    old = auth.token()
+    clock.advance(10)
+    assert auth.token() != old
+
+
+def test_log_handler_that_needs_a_token_survives_a_failed_renewal(auth, source):
+    class Shipper(logging.Handler):
+        def emit(self, record):
+            if record.name == "machine_auth.app":
+                with pytest.raises(TokenRequestError):
+                    auth.token()
+
+    source.is_up, handler = False, Shipper()
+    logging.getLogger("machine_auth").addHandler(handler)
+    caller = threading.Thread(
+        target=logging.getLogger("machine_auth.app").error, args=["x"], daemon=True
+    )
+    caller.start()
+    caller.join(20)
+    logging.getLogger("machine_auth").removeHandler(handler)
+    assert not caller.is_alive()

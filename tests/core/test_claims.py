@@ -59,6 +59,8 @@ def test_times_at_the_ends_of_the_calendar_become_datetimes(signer):
         ({"max_lifetime": 60}, {"iat": NOW - 31, "exp": NOW + 30}, "lifetime_too_long"),
         ({"max_lifetime": 60}, {"iat": ABSENT, "exp": NOW + 60}, "ok"),
         ({"max_lifetime": 60}, {"iat": ABSENT, "exp": NOW + 61}, "lifetime_too_long"),
+        ({"max_lifetime": 60}, {"iat": NOW + 300, "exp": NOW + 360}, "ok"),
+        ({"max_lifetime": 60}, {"iat": NOW + 301, "exp": NOW + 361}, "lifetime_too_long"),
         ({"clock": lambda: float("nan")}, {}, "expired"),
     ],
 )

@@ -213,3 +213,15 @@ def test_prefetch_loads_or_raises_and_stats_follow(remote, server, signer, clock
     stats = verifier.stats()
     assert stats.keys == SourceStats(ready=True, fetches=2, failures=1, age=7)
     assert (stats.ready, stats.results) == (True, {"ok": 2, "malformed_token": 1})
+
+
+def test_old_failure_does_not_let_a_withdrawn_key_outlive_the_ttl(
+    remote, server, signer, successor, clock
+):
+    verifier, token = remote(), signer.token(exp=FOREVER)
+    verifier.verify(token)
+    server.behaviour = reply(status=500)
+    assert outcome(verifier, successor.token()) == "keys_unavailable"
+    server.publish(successor)
+    clock.advance(300)
+    assert outcome(verifier, token) == "unknown_key"

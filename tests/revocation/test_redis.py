@@ -164,7 +164,7 @@ def test_stored_format_1_is_read(valkey):
     assert (revoked.tokens, revoked.machines) == ({"token-1": LATER}, {"mch_cron"})
 
 
-def test_stored_format_1_is_written_under_its_prefix_and_expires(valkey, operator):
+def test_stored_format_1_is_written_under_its_prefix_and_cannot_be_evicted(valkey, operator):
     store = RedisRevocations(valkey.url, prefix="shop")
     store.revoke_token("last", expires_at=LATER + 0.5)
     store.revoke_token("first", expires_at=time.time())
@@ -173,9 +173,21 @@ def test_stored_format_1_is_written_under_its_prefix_and_expires(valkey, operato
     assert expiries == {
         "{shop}:v1:stamp": -1,
         "{shop}:v1:machines": -1,
-        "{shop}:v1:tokens": LATER + 3601,
+        "{shop}:v1:tokens": -1,
     }
+    assert valkey.client.zscore("{shop}:v1:tokens", "last") == LATER + 3600.5
     assert not operator.read().machines
+
+
+@pytest.mark.parametrize(
+    ("commands", "left"), [(["+eval", "+time", "+zremrangebyscore"], 0), ([], 1)]
+)
+def test_reader_clears_lapsed_tokens_away_if_it_may(valkey, commands, left):
+    valkey.client.zadd("{machine_auth}:v1:tokens", {"lapsed": 1})
+    rights = ["on", ">secret", "~*", "+get", "+zrange", "+smembers", *commands]
+    valkey.client.execute_command("ACL", "SETUSER", "reader", *rights)
+    revoked = RedisRevocations(valkey.url.replace("//", "//reader:secret@")).read()
+    assert (len(revoked.tokens), valkey.client.dbsize()) == (left, left)
 
 
 def test_cluster(tmp_path):
