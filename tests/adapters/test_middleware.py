@@ -54,7 +54,13 @@ def test_refusals_follow_rfc_6750(service, signer):
         (["", good], malformed),
         (["Basic dXNlcg==", good], malformed),
         (["Basic dXNlcg==", "Basic dXNlcg=="], malformed),
+        ([f"X{good}"], missing),
         (["Bearer \xe9"], (401, "malformed_token", invalid)),
+        ([f"{good}\xa0"], (401, "malformed_token", invalid)),
+        *(
+            ([good.replace(" ", f" {extra}")], (401, "malformed_token", invalid))
+            for extra in "X\xa0"
+        ),
         ([f"Bearer {signer.token(exp=1)}"], (401, "expired", invalid)),
         ([f"Bearer {signer.token(sub='user_1')}"], (401, "not_a_machine", invalid)),
     ]:

@@ -151,6 +151,12 @@ def test_cached_token_honours_time(signer, clock, claims, shift, expected):
     assert outcome(verifier, token) == expected
 
 
+def test_token_within_max_lifetime_stays_cached_while_the_clock_lags(signer, clock):
+    verifier, token = signer.verifier(max_lifetime=60), signer.token()
+    clock.now -= 1
+    assert verifier.verify(token) is verifier.verify(token)
+
+
 def test_refused_tokens_are_not_remembered(signer):
     verifier = signer.verifier()
     for token in (signer.token(sub="user_1"), signer.token()[:-4] + "AAAA", "junk"):

@@ -114,6 +114,8 @@ def test_other_subject_is_not_a_machine(signer, sub):
     ("prefixes", "sub", "expected"),
     [
         ("svc:", "svc:any text", "ok"),
+        ("svc:", "svc:\n", "ok"),
+        ("svc.", "svcx1", "not_a_machine"),
         ("svc:", "svc:", "not_a_machine"),
         ("svc:", "sam", "not_a_machine"),
         ("svc:", "mch_cron", "not_a_machine"),

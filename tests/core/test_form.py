@@ -121,6 +121,7 @@ def test_nesting_stops_at_64(signer, wrap):
         ({"kid": ABSENT}, "ok"),
         ({"alg": "RS512"}, "unknown_key"),
         ({"alg": "ES256"}, "unknown_key"),
+        ({"alg": "ES256", "kid": ABSENT}, "unknown_key"),
     ],
 )
 def test_header_rules(signer, header, expected):
@@ -219,3 +220,7 @@ def test_a_known_header_does_not_vouch_for_another_payload(signer):
     verifier.verify(token)
     forged = signer.token(sub="mch_admin").rpartition(".")[0] + "." + token.rpartition(".")[2]
     assert outcome(verifier, forged) == "bad_signature"
+
+
+def test_unknown_key_hint_lists_the_kids_that_exist(signer):
+    assert "kids: 'main'" in refusal(signer.verifier(), signer.token({"kid": "other"})).hint

@@ -225,3 +225,12 @@ def test_old_failure_does_not_let_a_withdrawn_key_outlive_the_ttl(
     server.publish(successor)
     clock.advance(300)
     assert outcome(verifier, token) == "unknown_key"
+
+
+def test_new_key_set_does_not_vouch_for_the_forgery_that_caused_its_fetch(
+    remote, server, signer, successor
+):
+    verifier = remote()
+    verifier.prefetch()
+    server.publish(signer, successor)
+    assert outcome(verifier, successor.token({"kid": "main"})) == "bad_signature"
