@@ -128,6 +128,15 @@ def test_clerk_tokens_mints_here(url):
         ClerkTokens("ak_wrong", api_url=url)()
 
 
+@pytest.fixture
+def _ctrl_c_is_heard():
+    """A shell's background job ignores SIGINT, and its children would inherit that."""
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, usual)
+
+
+@pytest.mark.usefixtures("_ctrl_c_is_heard")
 def test_secrets_not_given_are_generated_and_printed_and_ctrl_c_stops_it(folder):
     arguments = [
         "--key-file",
