@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from machine_auth._common import extras
 
-extras.require("fastapi", extra="fastapi")
+extras.require("fastapi", "fastapi")
 
 from fastapi import Security
 from fastapi.security import HTTPBearer, SecurityScopes

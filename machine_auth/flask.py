@@ -5,7 +5,7 @@ from typing import Any
 
 from machine_auth._common import extras
 
-extras.require("flask", extra="flask")
+extras.require("flask", "flask")
 
 import flask
 

@@ -1,13 +1,16 @@
 """A missing framework is reported by the name of the extra that brings it."""
 
-from importlib.util import find_spec
+import importlib
 
 
-def require(module: str, *, extra: str) -> None:
-    """Raise ImportError, naming the extra, unless the module is installed."""
-    if find_spec(module) is None:
+def require(module: str, *extras: str) -> None:
+    """Import the module, or raise ImportError and name the extras that hold it."""
+    try:
+        importlib.import_module(module)
+    except ImportError as error:
+        choices = " or ".join(f"machine-auth[{extra}]" for extra in extras)
         raise ModuleNotFoundError(
-            f"{module} is not installed: install machine-auth[{extra}], "
-            f"for example with pip install '.[{extra}]' in a clone",
+            f"{module} cannot be imported: install {choices}, "
+            f"for example with pip install '.[{extras[0]}]' in a clone",
             name=module,
-        )
+        ) from error

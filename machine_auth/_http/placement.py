@@ -43,10 +43,13 @@ def check_routes(app: Any) -> None:
         if node is None or id(node) in seen:
             continue
         seen[id(node)] = node
-        endpoints.append(getattr(node, "endpoint", None))
-        waiting += [getattr(node, "app", None), getattr(node, "original_router", None)]
-        if isinstance(routes := getattr(node, "routes", None), list):
-            waiting += routes
+        held = getattr(
+            node, "__dict__", {}
+        )  # not properties, which on a stranger's app may do work
+        endpoints.append(held.get("endpoint"))
+        waiting += [held.get(name) for name in ("app", "router", "original_router")]
+        if isinstance(held.get("routes"), list):
+            waiting += held["routes"]
     for endpoint in endpoints:
         check_placement(endpoint, endpoints)
 

@@ -135,7 +135,7 @@ def _text(value: str | bytes) -> str:
 
 
 def _client_for(given: object) -> Any:
-    extras.require("redis", extra="redis")
+    extras.require("redis", "redis")
     from redis import Redis, RedisCluster
     from redis.backoff import NoBackoff
     from redis.retry import Retry

@@ -2,7 +2,7 @@
 
 from machine_auth._common import extras
 
-extras.require("django", extra="django")
+extras.require("django", "django", "drf")
 
 from machine_auth.django import _checks  # noqa: F401 - registers the system checks
 from machine_auth.django._middleware import MachineAuthMiddleware

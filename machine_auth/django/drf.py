@@ -5,7 +5,7 @@ from typing import Any
 
 from machine_auth._common import extras
 
-extras.require("rest_framework", extra="drf")
+extras.require("rest_framework", "drf")
 
 from rest_framework.authentication import BaseAuthentication
 from rest_framework.exceptions import APIException

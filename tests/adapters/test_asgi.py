@@ -1,5 +1,7 @@
 """What is particular to ASGI and Starlette: WebSockets, lifespan, state, mounts and classes."""
 
+from unittest.mock import AsyncMock
+
 import pytest
 from starlette.applications import Starlette
 from starlette.endpoints import HTTPEndpoint, WebSocketEndpoint
@@ -205,3 +207,11 @@ def test_requests_never_share_an_identity_even_where_the_server_shares_state(sig
 def test_root_path_in_the_middle_cannot_lead_out_of_an_excluded_path(signer, path, status):
     app = MachineAuthMiddleware(Response(), signer.verifier(), exclude="/public/*")
     assert messages_from(app, scope_for(path, root_path="/api"))[0]["status"] == status
+
+
+def test_app_that_makes_up_attributes_can_be_wrapped(signer):
+    app = AsyncMock()
+    messages_from(
+        MachineAuthMiddleware(app, signer.verifier()), scope_for("/", signer.bearer().items())
+    )
+    app.assert_awaited_once()

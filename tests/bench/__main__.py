@@ -6,13 +6,14 @@ import shutil
 import sys
 from importlib.metadata import version
 
-from tests.bench import chart, growth, per_call, throughput
+from tests.bench import chart, growth, per_call, propagation, throughput
 from tests.bench.measuring import SIGNER, Targets
 from tests.support.http_server import Server
 
 PARTS = {
     "refusals": per_call.refusals,
     "revocation": per_call.revocation,
+    "propagation": propagation.across_a_fleet,
     "growth": growth.distinct_tokens,
     "throughput": throughput.under_load,
 }

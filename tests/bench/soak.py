@@ -23,8 +23,16 @@ MAX_PHASE_SECONDS = 180
 MAX_GROWTH_MB = 5
 MAX_EXTRA_THREADS = 4  # a fetch has two, and may overlap with the end of the one before
 SERVERS = {
-    "gunicorn": (2, "tests.support.fleet:wsgi", "--preload", "--workers", "2", "--threads", "4"),
-    "uvicorn": (1, "tests.support.fleet:asgi"),
+    "gunicorn": (
+        2,
+        "tests.support.fleet_apps:wsgi",
+        "--preload",
+        "--workers",
+        "2",
+        "--threads",
+        "4",
+    ),
+    "uvicorn": (1, "tests.support.fleet_apps:asgi"),
 }
 
 

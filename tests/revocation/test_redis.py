@@ -1,23 +1,21 @@
 """The local copy, the stored format, and a store that fails."""
 
 import asyncio
-import contextlib
 import signal
 import time
 
 import anyio
-import httpx
 import pytest
 import redis
 import redis.asyncio
 
-from examples.demo import servers
 from machine_auth import ConfigurationError, UnavailableError
 from machine_auth.revocation import RedisRevocations, RevocationStoreError
 from tests.support.clocks import eventually, settle
 from tests.support.command import machine_auth
+from tests.support.fleet import fleet
 from tests.support.forks import in_child
-from tests.support.tokens import ISSUER, Signer, aoutcome, outcome, refusal
+from tests.support.tokens import aoutcome, outcome, refusal
 from tests.support.valkey import Valkey, free_port
 
 LATER = 4_000_000_000
@@ -227,31 +225,8 @@ def test_unusable_option_is_named(arguments, named):
 
 
 def test_whole_fleet_refuses_after_one_command(valkey, monkeypatch):
-    signer = Signer()
     monkeypatch.setenv("MACHINE_AUTH_REDIS_URL", valkey.url)
-    env = {
-        "MACHINE_AUTH_ISSUER": ISSUER,
-        "CLERK_JWT_KEY": signer.pem(),
-        "MACHINE_AUTH_REDIS_URL": valkey.url,
-    }
-    with contextlib.ExitStack() as stack:
-        fleet = [
-            servers.web_server(
-                "gunicorn", "tests.support.fleet:wsgi", "--preload", "-w", "2", env=env
-            ),
-            servers.web_server("uvicorn", "tests.support.fleet:asgi", env=env),
-        ]
-        urls = [stack.enter_context(server).url for server in fleet]
-        headers = signer.bearer(exp=LATER) | {"Connection": "close"}
-        client = stack.enter_context(httpx.Client(headers=headers, timeout=60))
-        latest = {}
-
-        def every_process_answers(status):
-            for url in urls * 4:
-                response = client.get(url)
-                latest[response.headers["X-Process"]] = response.status_code
-            return list(latest.values()) == [status] * 3
-
+    with fleet(valkey.url) as every_process_answers:
         eventually(lambda: every_process_answers(200))
         assert machine_auth("revoke", "machine", "mch_cron").code == 0
         eventually(lambda: every_process_answers(401))

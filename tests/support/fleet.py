@@ -1,35 +1,35 @@
-"""Apps for real servers. Each answer, refusals too, names the process that gave it."""
+"""Two gunicorn workers and a uvicorn process, all on one revocation store."""
 
-import os
+import contextlib
 
-import starlette.responses
-import werkzeug
+import httpx
 
-import machine_auth.asgi
-import machine_auth.wsgi
-from machine_auth import RemoteKeys, Verifier
-from tests.support.tokens import ISSUER
+from examples.demo import servers
+from tests.support.tokens import ISSUER, Signer
 
 
-def protected(adapter, response_class, verifier):
-    def answer(status):
-        return response_class("", status, {"X-Process": str(os.getpid())})
+@contextlib.contextmanager
+def fleet(redis_url):
+    """Yield a function that sends mch_cron's token round, and says if all three gave a status."""
+    signer, latest = Signer(), {}
+    env = {
+        "MACHINE_AUTH_ISSUER": ISSUER,
+        "CLERK_JWT_KEY": signer.pem(),
+        "MACHINE_AUTH_REDIS_URL": redis_url,
+    }
+    headers = signer.bearer(exp=4e9) | {"Connection": "close"}
+    with (
+        servers.web_server(
+            "gunicorn", "tests.support.fleet_apps:wsgi", "--preload", "-w", "2", env=env
+        ) as first,
+        servers.web_server("uvicorn", "tests.support.fleet_apps:asgi", env=env) as second,
+        httpx.Client(headers=headers, timeout=60) as client,
+    ):
 
-    return adapter.MachineAuthMiddleware(
-        lambda *call: answer(200)(*call), verifier, on_error=lambda _, error: answer(error.status)
-    )
+        def every_process_answers(status):
+            for url in (first.url, second.url) * 4:
+                response = client.get(url)
+                latest[response.headers["X-Process"]] = response.status_code
+            return list(latest.values()) == [status] * 3
 
-
-if "KEYS_URL" in os.environ:
-    timing = {name: float(os.environ[f"KEYS_{name.upper()}"]) for name in ("ttl", "cooldown")}
-    verifier = Verifier(ISSUER, keys=RemoteKeys(os.environ["KEYS_URL"], **timing))
-else:
-    verifier = Verifier.from_env()
-verifier.prefetch()  # before the fork, under --preload
-wsgi = protected(machine_auth.wsgi, werkzeug.Response, verifier)
-guarded_asgi = protected(machine_auth.asgi, starlette.responses.Response, verifier)
-
-
-async def asgi(scope, receive, send):
-    if scope["type"] == "http":
-        await guarded_asgi(scope, receive, send)
+        yield every_process_answers
