@@ -200,6 +200,8 @@ def test_requests_never_share_an_identity_even_where_the_server_shares_state(sig
     [
         ("/public/api/admin", 401),
         ("/public/apiadmin", 401),
+        ("/public/apiXpublic/a", 401),
+        ("/public/api/admin/api/public/a", 401),
         ("/public/api/public/a", 200),
         ("/api/public/api/a", 200),
     ],
