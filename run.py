@@ -33,6 +33,10 @@ def main() -> None:
     result = subprocess.run(install, capture_output=True, text=True, check=False)
     if result.returncode:
         sys.exit(f"pip failed:\n{result.stdout}{result.stderr}")
+    # pyenv hides the Pythons that are not selected, and tox should find them all.
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    others = map(str, sorted(pyenv.glob("versions/3.*/bin")))
+    os.environ["PATH"] = os.pathsep.join([os.environ.get("PATH", os.defpath), *others])
     os.execv(PYTHON, [str(PYTHON), *command, *sys.argv[2:]])  # noqa: S606
 
 

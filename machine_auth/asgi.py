@@ -10,7 +10,7 @@ from starlette.status import WS_1008_POLICY_VIOLATION
 from starlette.types import Message, Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketClose, WebSocketState
 
-from machine_auth._common.errors import AuthError, ConfigurationError
+from machine_auth._common.errors import AuthError, ConfigurationError, ForbiddenError
 from machine_auth._common.log import logger
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
@@ -64,8 +64,8 @@ class MachineAuthMiddleware:
             check_routes(self.app)
             self._routes_are_checked = True
 
-        guard = self._guard
-        verdict = await guard.ajudge(_authorization(scope))
+        guard, header = self._guard, _authorization(scope)
+        verdict = guard.recall(header) or await guard.ajudge(header.decode("latin-1"))
         scope[_SCOPE_KEY] = (guard, verdict)
         state = scope.setdefault("state", {})
         if "machine_identity" in state:
@@ -76,9 +76,15 @@ class MachineAuthMiddleware:
             paths = routed_paths(scope["path"], scope.get("root_path", ""))
             if any(map(guard.protects, paths)):
                 return await _refuse(scope, receive, send, verdict)
-        else:
-            state["machine_identity"] = verdict
+            return await self._call_without_identity(scope, receive, send)
+        state["machine_identity"] = verdict
+        try:
+            await self.app(scope, receive, send)
+        except ForbiddenError as error:  # from a decorator, so before any answer
+            await _refuse(scope, receive, send, error)
 
+    async def _call_without_identity(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Run the app, and answer the error that its `get_identity` may raise at any point."""
         has_answered = False
 
         async def watched_send(message: Message) -> None:
@@ -110,13 +116,13 @@ def _verdict_of(scope: Mapping[str, Any]) -> Verdict | None:
     return verdict
 
 
-def _authorization(scope: Scope) -> str | None:
+def _authorization(scope: Scope) -> bytes:
     found = None
     for name, value in scope["headers"]:
         if name.lower() == b"authorization":
             # Joined as a WSGI server would, so that repeated headers get one answer everywhere.
             found = value if found is None else found + b"," + value
-    return None if found is None else found.decode("latin-1")
+    return found or b""
 
 
 async def _refuse(scope: Scope, receive: Receive, send: Send, error: AuthError) -> None:

@@ -144,6 +144,13 @@ class Verifier:
         if self._revocations:
             yield from self._revocations.get()
 
+    def _accept_if_seen(self, token: bytes) -> MachineIdentity | None:
+        """Do what `verify` does for a cache hit, and never raise. None leaves it to `verify`."""
+        if self._check is not None or len(token) > self._max_token_size:
+            return None
+        identity = self._recall(sha256(token).digest())
+        return identity and self._admit(identity)
+
     def _recall(self, digest: bytes) -> MachineIdentity | None:
         """Accept a token seen before. In any doubt return None, so that `_examine` decides."""
         entry = self._cache.get(digest)

@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterable
 
 from machine_auth._common import options
 from machine_auth._common.errors import AuthError, ConfigurationError
+from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier, members_of
+from machine_auth._core.verifier import Verifier
 from machine_auth._http.bearer import bearer_token
 from machine_auth._http.paths import ExcludedPaths
 from machine_auth._http.refusal import Refusal, RefusalLog, refusal_for
@@ -29,6 +31,14 @@ class Guard:
         self.on_error = on_error
         self._excluded = ExcludedPaths(exclude)
         self._log = RefusalLog()
+
+    def recall(self, authorization: bytes) -> MachineIdentity | None:
+        """Accept the usual spelling of a token seen before, which needs no parsing and no await."""
+        verifier = self.verifier
+        # Not a subclass, whose own `averify` must see every request.
+        if type(verifier) is Verifier and authorization.startswith(b"Bearer "):
+            return verifier._accept_if_seen(authorization[len(b"Bearer ") :])
+        return None
 
     def judge(self, authorization: str | None) -> Verdict:
         """Verify the header. A failure is returned, for a decorator may need it later."""

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from machine_auth import ConfigurationError
+from machine_auth import ConfigurationError, StaticKeys, Verifier
+from machine_auth.revocation import MemoryRevocations
 from tests.support.apps import BUILDERS, Service
 from tests.support.http_server import reply
 from tests.support.tokens import Signer
@@ -37,6 +38,7 @@ def test_valid_token_reaches_the_view_with_its_claims(service, signer):
 
 def test_refusals_follow_rfc_6750(service, signer):
     good = f"Bearer {signer.token()}"
+    assert service.request("/whoami", good).status == 200  # so that it is cached
     missing = (401, "missing_token", "Bearer")
     malformed = (400, "malformed_header", 'Bearer error="invalid_request"')
     invalid = 'Bearer error="invalid_token"'
@@ -55,6 +57,7 @@ def test_refusals_follow_rfc_6750(service, signer):
         (["Basic dXNlcg==", good], malformed),
         (["Basic dXNlcg==", "Basic dXNlcg=="], malformed),
         ([f"X{good}"], missing),
+        ([good.replace("Bearer", "Digest")], missing),
         (["Bearer \xe9"], (401, "malformed_token", invalid)),
         ([f"{good}\xa0"], (401, "malformed_token", invalid)),
         *(
@@ -68,7 +71,7 @@ def test_refusals_follow_rfc_6750(service, signer):
         assert (*answer.summary, answer.headers["WWW-Authenticate"]) == expected, headers
         assert answer.headers["Cache-Control"] == "no-store"
         assert answer.headers["Content-Type"] == "application/json"
-    assert service.reached == []
+    assert service.reached == ["/whoami"]
     body = b'{"code": "missing_token", "message": "A bearer token is required."}'
     assert service.request("/whoami").body == body
 
@@ -149,6 +152,39 @@ def test_on_error_may_be_async(unstarted, signer):
         return unstarted.teapot()
 
     assert unstarted.start(signer.verifier(), on_error=on_error).request("/").status == 418
+
+
+def test_token_seen_before_is_counted_and_still_meets_every_rule(unstarted, signer, clock):
+    revocations, header = MemoryRevocations(), f"Bearer {signer.token()}"
+    verifier = signer.verifier(revocations=revocations)
+    service = unstarted.start(verifier)
+    assert [service.request("/", header).status for _ in range(2)] == [200, 200]
+    revocations.revoke_machine("mch_cron")
+    assert service.request("/", header).summary == (401, "revoked")
+    revocations.restore_machine("mch_cron")
+    clock.advance(65)
+    assert service.request("/", header).summary == (401, "expired")
+    assert verifier.stats().results == {"ok": 2, "revoked": 1, "expired": 1}
+
+
+def test_token_seen_before_still_meets_the_check(unstarted, signer):
+    answers, header = iter([True, False, True]), f"Bearer {signer.token()}"
+    service = unstarted.start(signer.verifier(check=lambda _: next(answers)))
+    assert [service.request("/", header).status for _ in range(3)] == [200, 401, 200]
+
+
+def test_subclass_of_the_verifier_sees_every_request(signer):
+    class Counting(Verifier):
+        calls = 0
+
+        async def averify(self, token):
+            self.calls += 1
+            return await super().averify(token)
+
+    verifier = Counting(signer.issuer, keys=StaticKeys(signer.pem()), clock=signer.clock)
+    service = Service("asgi").start(verifier)
+    assert [service.request("/", f"Bearer {signer.token()}").status for _ in range(2)] == [200, 200]
+    assert verifier.calls == 2
 
 
 def test_bug_in_check_lets_no_one_in(unstarted, signer):

@@ -1,5 +1,6 @@
 """How long a revocation takes to reach every process of a fleet under traffic."""
 
+import subprocess
 import tempfile
 import time
 
@@ -14,7 +15,7 @@ def across_a_fleet(jwks_url, targets):
     with (
         tempfile.TemporaryDirectory() as folder,
         Valkey(folder) as valkey,
-        fleet(valkey.url) as all_answer,
+        fleet(valkey.url, subprocess.DEVNULL) as all_answer,
     ):
         store = RedisRevocations(valkey.url)
         for _ in range(10):

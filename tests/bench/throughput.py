@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import re
 import subprocess
 
@@ -11,7 +12,7 @@ from examples.demo import servers
 from tests.bench.measuring import Rounds, usual_token
 from tests.support.tokens import ISSUER
 
-ROUNDS = 41
+ROUNDS = 61
 APPS = "tests.bench.trivial_apps"
 UVICORN = ["--factory", "--loop", "uvloop", "--http", "httptools", "--no-access-log"]
 COMMANDS = {
@@ -32,7 +33,9 @@ def under_load(jwks_url, targets):
     token = usual_token()  # the app without auth is sent it too
     for framework, command in COMMANDS.items():
         with contextlib.ExitStack() as stack:
-            cases = {}
+            cases, cores = {}, sorted(os.sched_getaffinity(0))
+            stack.callback(os.sched_setaffinity, 0, cores)
+            os.sched_setaffinity(0, cores[-1:])  # the servers inherit one core, and wrk another
             for auth in ["", "machine_auth"] + ["PyJWT"] * (framework == "Starlette"):
                 env = {
                     "AUTH": auth,
@@ -43,6 +46,7 @@ def under_load(jwks_url, targets):
                 if auth != "PyJWT":
                     assert httpx.get(url, timeout=60).status_code == (401 if auth else 200)
                 cases[auth or "no auth"] = functools.partial(requests_per_second, url, token)
+            os.sched_setaffinity(0, cores[:1])
             run = Rounds(cases, ROUNDS)
         print(
             framework, "requests/s:", ", ".join(f"{name} {run.median(name):.0f}" for name in cases)

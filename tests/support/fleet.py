@@ -9,7 +9,7 @@ from tests.support.tokens import ISSUER, Signer
 
 
 @contextlib.contextmanager
-def fleet(redis_url):
+def fleet(redis_url, log=None):
     """Yield a function that sends mch_cron's token round, and says if all three gave a status."""
     signer, latest = Signer(), {}
     env = {
@@ -20,9 +20,11 @@ def fleet(redis_url):
     headers = signer.bearer(exp=4e9) | {"Connection": "close"}
     with (
         servers.web_server(
-            "gunicorn", "tests.support.fleet_apps:wsgi", "--preload", "-w", "2", env=env
+            "gunicorn", "tests.support.fleet_apps:wsgi", "--preload", "-w", "2", env=env, stderr=log
         ) as first,
-        servers.web_server("uvicorn", "tests.support.fleet_apps:asgi", env=env) as second,
+        servers.web_server(
+            "uvicorn", "tests.support.fleet_apps:asgi", env=env, stderr=log
+        ) as second,
         httpx.Client(headers=headers, timeout=60) as client,
     ):
 
