@@ -1,4 +1,4 @@
-"""Set up a virtual environment in .venv, then run the demo or the tests.
+"""Set up a virtual environment in .run-env, then run the demo or the tests.
 
 python3 run.py demo
 python3 run.py test [arguments for tox]
@@ -11,7 +11,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
-PYTHON = ROOT / ".venv" / "bin" / "python"
+PYTHON = ROOT / ".run-env" / "bin" / "python"
 TASKS = {
     "demo": (["--editable", ".[examples]"], ["-m", "examples.demo"]),
     "test": (["tox>=4.21"], ["-m", "tox", "run"]),
@@ -26,9 +26,9 @@ def main() -> None:
         sys.exit(__doc__)
     requirements, command = TASKS[sys.argv[1]]
     os.chdir(ROOT)
-    print("Setting up .venv ...", flush=True)
+    print("Setting up .run-env ...", flush=True)
     if not (PYTHON.exists() and PYTHON.with_name("pip").exists()):
-        venv.create(ROOT / ".venv", with_pip=True, symlinks=True)
+        venv.create(ROOT / ".run-env", with_pip=True, symlinks=True)
     install = [PYTHON, "-m", "pip", "install", "--quiet", *requirements]
     result = subprocess.run(install, capture_output=True, text=True, check=False)
     if result.returncode:
