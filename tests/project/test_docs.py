@@ -1,0 +1,186 @@
+"""The examples in the docs run, and do what their pages say."""
+
+import asyncio
+import configparser
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import pytest
+from django.core.handlers.wsgi import WSGIHandler
+from django.test import override_settings
+from prometheus_client import REGISTRY, generate_latest
+
+from examples.demo import servers
+from machine_auth._common.errors import DESCRIPTIONS
+from machine_auth.django import get_verifier
+from machine_auth.testing import fake_issuer
+from tests.support.calling import call_asgi, call_wsgi
+from tests.support.docs import PAGES, blocks, run_page
+from tests.support.tokens import ISSUER, Signer, outcome
+from tests.support.valkey import free_port
+
+
+@pytest.fixture(autouse=True)
+def _issuer_is_set(monkeypatch):
+    monkeypatch.setenv("MACHINE_AUTH_ISSUER", ISSUER)
+
+
+def statuses(app, call, verifier, request):
+    """Answers to no token, to one without permissions, and to one with them."""
+    with fake_issuer(verifier) as issuer:
+        attempts = [{}, issuer.headers(), issuer.headers(permissions=["jobs:read", "jobs:write"])]
+        return [
+            call(app, *request.split(), [("Host", "a"), *each.items()], "").status
+            for each in attempts
+        ]
+
+
+@pytest.mark.parametrize(
+    ("page", "app", "call", "request_line", "expected"),
+    [
+        ("README", "app", call_asgi, "POST /jobs", [401, 403, 200]),
+        ("README", "api", call_asgi, "GET /", [401, 404, 404]),
+        ("README", "site", call_wsgi, "GET /", [401, 404, 404]),
+        ("starlette", "app", call_asgi, "POST /jobs", [401, 403, 200]),
+        ("starlette", "quart_app", call_asgi, "GET /whoami", [401, 200, 200]),
+        ("fastapi", "app", call_asgi, "GET /jobs", [401, 403, 200]),
+        ("fastapi", "app", call_asgi, "POST /jobs", [401, 403, 200]),
+        ("flask", "app", call_wsgi, "POST /jobs", [401, 403, 200]),
+        ("flask", "application", call_wsgi, "GET /whoami", [401, 200, 200]),
+    ],
+)
+def test_framework_pages(page, app, call, request_line, expected):
+    module = run_page(page)
+    assert statuses(getattr(module, app), call, module.verifier, request_line) == expected
+
+
+@pytest.mark.parametrize(
+    ("page", "urls"), [("README", "django"), ("django", "django"), ("drf", "drf")]
+)
+def test_django_pages(page, urls):
+    settings = {name: value for name, value in vars(run_page(page)).items() if name.isupper()}
+    with override_settings(**{"MIDDLEWARE": []} | settings, ROOT_URLCONF=run_page(urls)):
+        assert statuses(WSGIHandler(), call_wsgi, get_verifier(), "POST /jobs") == [401, 403, 200]
+
+
+@pytest.mark.parametrize(
+    ("page", "name", "machine_id", "held"),
+    [
+        ("configuration", "verifier", "mch_cron", {"jobs:read"}),
+        ("configuration", "either", "mch_other", set()),
+        ("clerk", "verifier", "mch_2yGkLpQ7Y3rXSwtU24CaTk9J7El", {"jobs:read"}),
+        ("keys", "discovered", "mch_cron", {"jobs:read", "admin"}),
+    ],
+)
+def test_verifier_pages(page, name, machine_id, held):
+    verifier = getattr(run_page(page), name)
+    with fake_issuer(verifier) as issuer:
+        token = issuer.create_token(machine_id, permissions=["jobs:read", "admin"])
+        assert verifier.verify(token).permissions == held
+
+
+def test_testing_page():
+    run_page("testing").test_jobs_need_a_permission()
+
+
+def test_monitoring_page(monkeypatch, server, signer, clock):
+    monkeypatch.setenv("MACHINE_AUTH_JWKS_URL", server.url)
+    page = run_page("monitoring")
+    assert asyncio.run(page.ready(None)).status_code == 503
+    server.publish(signer)
+    clock.advance(1)
+    assert asyncio.run(page.ready(None)).status_code == 200
+    outcome(page.verifier, "junk")
+    metrics = generate_latest(REGISTRY).decode()
+    assert 'machine_auth_results_total{code="malformed_token"} 1.0' in metrics
+    assert "machine_auth_key_failures_total 1.0" in metrics
+    assert "machine_auth_ready 1.0" in metrics
+
+
+def test_calling_page(monkeypatch, tmp_path):
+    with (
+        servers.issuer("--key-file", tmp_path / "key", "--machine", "mch_a=ak_1") as issuer,
+        servers.web_server(
+            "gunicorn", "examples.flask_app:app", env={"MACHINE_AUTH_ISSUER": issuer.url}
+        ) as api,
+    ):
+        httpx.get(api.url, timeout=60)  # until it has started
+        monkeypatch.setenv("CLERK_MACHINE_SECRET_KEY", "ak_1")
+        monkeypatch.setenv("CLERK_API_URL", issuer.url)
+        monkeypatch.setenv("JOBS_API_URL", api.url)
+        assert run_page("calling").response.json() == {"jobs": ["nightly-report"]}
+
+
+def run_shell(script, folder, **variables):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PATH": path, "PYTHONPATH": str(servers.ROOT)} | variables
+    stop_jobs = "trap 'for job in $(jobs -p); do kill $job; done; wait' EXIT\n"
+    command = ["bash", "-e", "-c", stop_jobs + script]
+    return subprocess.check_output(command, cwd=folder, env=env, text=True, timeout=120)
+
+
+def test_revocation_page(monkeypatch, valkey, tmp_path):
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_URL", valkey.url)
+    store = run_page("revocation").revocations
+    assert len(store.read().tokens) == 1
+    (script,) = blocks("revocation", "sh")
+    assert '"mch_cron"' in run_shell(script, tmp_path, TOKEN=Signer().token())
+    assert (len(store.read().tokens), store.read().machines) == (2, set())
+
+
+def test_command_line_page(tmp_path):
+    (script,) = blocks("command-line", "sh")
+    port = free_port()  # in place of the default ones, which may be taken
+    script = script.replace("8765", str(port)).replace("8000", str(free_port()))
+    script = script.replace(" serve ", f" serve --port {port} ")
+    output = run_shell(script.replace(" token ", " token --issuer $MACHINE_AUTH_ISSUER "), tmp_path)
+    assert '"claims":{"permissions":["jobs:read"],"region":"eu"}' in output
+    assert "Verdict: accepted" in output
+
+
+def test_every_page_with_python_is_run_by_a_test():
+    tests = "".join(path.read_text() for path in Path(__file__).parent.glob("test_*.py"))
+    assert [page for page in PAGES if blocks(page, "python") and f'("{page}"' not in tests] == []
+
+
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", PAGES[page].read_text()):
+        target = PAGES[page].parent / file if file else PAGES[page]
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+    assert page == "README" or f"(docs/{page}.md)" in PAGES["README"].read_text()
+
+
+def test_every_error_code_is_explained():
+    assert set(
+        re.findall(r"^\| `(\w+)` \| \d+ \| .* \| .* \|$", PAGES["errors"].read_text(), re.M)
+    ) == set(DESCRIPTIONS)
+
+
+def test_each_test_that_the_security_page_names_exists():
+    source = "".join(path.read_text() for path in (servers.ROOT / "tests").rglob("test_*.py"))
+    named = re.findall(r"`(test_\w+|Test\w+)`", PAGES["security"].read_text())
+    assert named
+    assert [name for name in named if not re.search(rf"^(def )?{name}\b", source, re.M)] == []
+
+
+def test_oldest_versions_that_are_tested_are_the_declared_ones():
+    config = configparser.ConfigParser()
+    config.read(servers.ROOT / "setup.cfg")
+    declared = config["options"]["install_requires"] + "".join(
+        config["options.extras_require"].values()
+    )
+    tested = (servers.ROOT / "tests/requirements-oldest.txt").read_text()
+    assert set(re.findall(r"(\w+)>=([\d.]+)", declared)) == set(
+        re.findall(r"(\w+)==([\d.]+)", tested)
+    )
