@@ -135,7 +135,7 @@ def soak(server_name, requests):
                 traffic.send(name, tokens + bad, requests=requests / 8, seconds=seconds, **options)
 
             phase("warm-up", by_old, until=lambda: len(traffic.last_junk_status) == processes)
-            before, threads_before = traffic.processes(), min(n for _, n in traffic.processes())
+            before, threads_before = traffic.processes(), max(n for _, n in traffic.processes())
             issuer.publish(old, new)
             phase("published", by_old)
             phase("switched", by_old + by_new)

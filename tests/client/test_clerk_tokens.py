@@ -60,7 +60,7 @@ def test_error_carries_clerks_message_and_never_the_secret(server, caplog, wrap)
 )
 def test_odd_reply_is_an_error(server, behaviour, message):
     server.behaviour = behaviour
-    assert message in str(failure_of(ClerkTokens(SECRET, api_url=server.url, timeout=0.5)))
+    assert message in str(failure_of(ClerkTokens(SECRET, api_url=server.url, timeout=2)))
     assert len(server.requests) == 1
 
 

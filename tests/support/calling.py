@@ -56,15 +56,21 @@ def scope_for(path, headers=(), prefix="", **members):
 
 def messages_from(app, scope, *incoming):
     async def converse():
-        waiting, sent = list(incoming), []
+        waiting, sent, answered = list(incoming), [], asyncio.Event()
 
         async def receive():
-            return waiting.pop(0) if waiting else await asyncio.Future()
+            if waiting:
+                return waiting.pop(0)
+            await answered.wait()  # as servers do once the response is complete
+            return {"type": "http.disconnect"}
 
         async def send(message):
             sent.append(message)
+            if message["type"] == "http.response.body" and not message.get("more_body"):
+                answered.set()
 
-        await app(scope, receive, send)
+        async with asyncio.timeout(60):
+            await app(scope, receive, send)
         return sent
 
     return asyncio.run(converse())
