@@ -200,6 +200,7 @@ def test_prefetch_loads_or_raises_and_stats_follow(remote, server, signer, clock
     server.behaviour = reply(status=502)
     with pytest.raises(UnavailableError, match="HTTP 502"):
         verifier.prefetch()
+    settle()  # waiters are released before the failure is logged
     assert "HTTP 502" in caplog.text
     assert verifier.stats().keys == SourceStats(
         ready=False, fetches=1, failures=1, last_error="HTTP 502"
