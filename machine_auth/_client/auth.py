@@ -10,6 +10,7 @@ import httpx
 
 from machine_auth._client.clerk import TokenRequestError
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
+from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._core.clerk import MAX_SKEW
 from machine_auth._core.identity import is_time
 from machine_auth._core.parsing import unverified_claims
@@ -38,6 +39,7 @@ class MachineTokenAuth(httpx.Auth):
         self._source = source
         self._deadline = Deadline(_SOURCE_TIMEOUT)
         self._last: tuple[str, float] | None = None
+        self._now = Stopwatch().now
         self._tokens = Fresh(
             "a machine token", self._load, Policy(max_stale=0, cooldown=_REFUSAL_COOLDOWN), _error
         )
@@ -86,7 +88,7 @@ class MachineTokenAuth(httpx.Auth):
         return None if renewed == token else renewed
 
     def _load(self) -> tuple[str, float]:
-        started_at = time.monotonic()
+        started_at = self._now()
         try:
             token = self._deadline.run(self._call_source)
         except TokenRequestError as error:

@@ -3,7 +3,6 @@
 import contextlib
 import email.utils
 import socket
-import ssl
 import time
 import zlib
 from collections.abc import Callable, Mapping
@@ -15,6 +14,7 @@ import httpx
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.fork import no_fork
+from machine_auth._common.patching import RemadeAfterPatching
 from machine_auth._common.text import one_line, quoted
 from machine_auth._common.version import VERSION
 from machine_auth._refresh.deadline import Deadline, LoadError
@@ -75,7 +75,7 @@ class Fetcher:
         self._headers = httpx.Headers(_HEADERS)
         self._headers.update(_checked_headers({} if headers is None else headers))
         self._client = client
-        self._tls: ssl.SSLContext | None = None
+        self._tls = RemadeAfterPatching(httpx.create_ssl_context)  # slow to make
 
     def exchange(self, conversation: Callable[[Send], T]) -> T:
         """Run `conversation`, which may send several requests. Raise LoadError if one fails."""
@@ -116,8 +116,7 @@ class Fetcher:
         if self._client is not None:
             return contextlib.nullcontext(self._client)
         with no_fork:  # httpx imports its transport on first use
-            self._tls = self._tls or httpx.create_ssl_context()  # slow, so made once
-            return httpx.Client(verify=self._tls, trust_env=not urls.is_loopback(url.host))
+            return httpx.Client(verify=self._tls.get(), trust_env=not urls.is_loopback(url.host))
 
 
 class _Connections:

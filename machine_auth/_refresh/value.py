@@ -3,18 +3,20 @@
 import math
 import random
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeAlias, TypeVar
 
 from machine_auth._common.fork import ForkSafe
 from machine_auth._common.log import logger
+from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._refresh.deadline import LoadError
 from machine_auth._refresh.policy import Policy, Step
 from machine_auth._refresh.waiting import Load, Waiting
 
 T = TypeVar("T")
+
+_LONGEST_NAP = 1  # seconds that a load may sleep through and still be news
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -47,6 +49,9 @@ class Fresh(ForkSafe, Generic[T]):
         self._load = load
         self._policy = policy
         self._make_error = make_error
+        stopwatch = Stopwatch()
+        self._now, self._slept = stopwatch.now, stopwatch.slept
+        self._slept_before_load = 0.0
         self._value: T | None = None
         self._under_way: Load | None = None
         self._failure: LoadError | None = None
@@ -54,14 +59,17 @@ class Fresh(ForkSafe, Generic[T]):
 
     def peek(self) -> T | None:
         """Return the value if that takes no waiting. Sets off a refresh that is due."""
-        if time.monotonic() < self._policy.refresh_at:
+        if self._now() < self._policy.refresh_at:
             return self._value
         return None if self._advance() else self._usable_value()
 
     def get(self) -> Waiting[T]:
         """Return the value, after waiting for a load if the policy says so."""
-        if load := self._advance():
+        while load := self._advance():
+            slept_before = self._slept()
             yield load
+            if self._slept() - slept_before < _LONGEST_NAP:
+                break
         if (value := self._usable_value()) is None:
             raise self._error(self._failure or LoadError("it expired before it could be used"))
         return value
@@ -73,10 +81,12 @@ class Fresh(ForkSafe, Generic[T]):
             yield load
         if self._value is rejected:
             with self._lock:
-                if self._policy.grant_demand(time.monotonic()):
-                    self._start(Step.LOAD_IN_BACKGROUND)
-                load = self._under_way
+                now = self._now()
+                is_granted = self._policy.grant_demand(now)
+                load = self._claim(Step.LOAD_IN_BACKGROUND) if is_granted else self._under_way
             if load:
+                if is_granted:
+                    self._start(load, now)
                 yield load
         return rejected if self._value is None else self._value
 
@@ -88,12 +98,12 @@ class Fresh(ForkSafe, Generic[T]):
     def expire(self) -> None:
         """Make the next request wait for a new load."""
         with self._lock:
-            self._policy.expire(time.monotonic())
+            self._policy.expire(self._now())
 
     def stats(self) -> SourceStats:
         """Report without loading anything."""
         with self._lock:
-            now, loaded_at = time.monotonic(), self._policy.loaded_at
+            now, loaded_at = self._now(), self._policy.loaded_at
             return SourceStats(
                 ready=self._policy.usable(now),
                 fetches=self._fetches,
@@ -103,56 +113,65 @@ class Fresh(ForkSafe, Generic[T]):
             )
 
     def _usable_value(self) -> T | None:
-        return self._value if self._policy.usable(time.monotonic()) else None
+        return self._value if self._policy.usable(self._now()) else None
 
     def _error(self, failure: LoadError) -> Exception:
-        retry_after = math.ceil(max(self._policy.retry_at - time.monotonic(), 1))
+        retry_after = math.ceil(max(self._policy.retry_at - self._now(), 1))
         return self._make_error(f"could not get {self._what}: {failure}", retry_after, failure)
 
     def _advance(self) -> Load | None:
         """Start a load if one is due, and return the load that the caller must wait for."""
         with self._lock:
-            step = self._policy.next_step(time.monotonic())
-            if step in (Step.LOAD_IN_BACKGROUND, Step.LOAD_AND_WAIT):
-                self._start(step)
-            return self._under_way if step in (Step.LOAD_AND_WAIT, Step.WAIT) else None
+            if self._under_way and self._slept() - self._slept_before_load >= _LONGEST_NAP:
+                self._under_way = self._policy.loading = None
+            now = self._now()
+            step = self._policy.next_step(now)
+            is_due = step in (Step.LOAD_IN_BACKGROUND, Step.LOAD_AND_WAIT)
+            load = self._claim(step) if is_due else self._under_way
+        if load and is_due:
+            self._start(load, now)
+        return load if step in (Step.LOAD_AND_WAIT, Step.WAIT) else None
 
-    def _start(self, step: Step) -> None:
-        load = Load()
+    def _claim(self, step: Step) -> Load:
+        """Under the lock, make the load that others will share. `_start` comes outside it."""
+        load = self._under_way = Load()
         load.set_running_or_notify_cancel()  # from here on, no waiter can cancel it
+        self._policy.loading, self._slept_before_load = step, self._slept()
+        return load
+
+    def _start(self, load: Load, now: float) -> None:
         thread = threading.Thread(
-            target=self._run, args=(load, time.monotonic()), name="machine-auth-load", daemon=True
+            target=self._run, args=(load, now), name="machine-auth-load", daemon=True
         )
         try:
             thread.start()
         except RuntimeError as error:
-            self._record_failure(LoadError(f"could not start a thread: {error}"))
-        else:
-            self._under_way, self._policy.loading = load, step
+            self._fail(load, LoadError(f"could not start a thread: {error}"))
 
     def _run(self, load: Load, started_at: float) -> None:
         try:
             value, lifetime = self._load()
         except BaseException as error:
-            failure = _as_load_error(error)
-            with self._lock:
-                self._record_failure(failure)
-            load.set_result(None)  # before logging: a waiter may hold a log handler's lock
-            logger.warning("could not get %s: %s", self._what, failure)
-        else:
-            with self._lock:
+            self._fail(load, _as_load_error(error))
+            return
+        with self._lock:
+            if load is self._under_way:  # or else it was slept through, and given up
                 # The value goes first: peek reads the schedule, then the value, with no lock.
                 self._value, self._failure, self._under_way = value, None, None
                 self._policy.succeeded(started_at, lifetime)
                 self._fetches += 1
-            load.set_result(None)
+        load.set_result(None)
 
-    def _record_failure(self, failure: LoadError) -> None:
-        self._failure, self._under_way = failure, None
-        self._fetches += 1
-        self._failures += 1
+    def _fail(self, load: Load, failure: LoadError) -> None:
         jitter = random.random()  # noqa: S311 - spreads retries, guards nothing
-        self._policy.failed(time.monotonic(), retry_after=failure.retry_after, jitter=jitter)
+        with self._lock:
+            if load is self._under_way:
+                self._failure, self._under_way = failure, None
+                self._policy.failed(self._now(), retry_after=failure.retry_after, jitter=jitter)
+                self._fetches += 1
+                self._failures += 1
+        load.set_result(None)  # before logging: a waiter may hold a log handler's lock
+        logger.warning("could not get %s: %s", self._what, failure)
 
     def _after_fork(self) -> None:
         super()._after_fork()

@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 from machine_auth._common import extras, options
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.log import logger
+from machine_auth._common.patching import RemadeAfterPatching
 from machine_auth._common.text import one_line
 from machine_auth._revocation.base import (
     READ_TIMEOUT,
@@ -70,7 +71,8 @@ class RedisRevocations(Revocations):
         super().__init__(max_stale=max_stale)
         if {"{", "}"} & set(options.text("prefix", prefix)):
             raise ConfigurationError("prefix must hold no braces: it is put in a hash tag")
-        self._client = _client_for(redis)
+        self._clients = RemadeAfterPatching(lambda: _client_for(redis))
+        self._clients.get()  # a bad URL is reported now
         # The braces put all three keys in one cluster slot.
         self._keys = [f"{{{prefix}}}:{_FORMAT}:{name}" for name in ("stamp", "tokens", "machines")]
         self._last: _Copy | None = None
@@ -101,6 +103,10 @@ class RedisRevocations(Revocations):
             copy = self._read_whole(stamp)._replace(tidy_at=math.inf)
         self._last = copy
         return copy.revoked
+
+    @property
+    def _client(self) -> Any:
+        return self._clients.get()
 
     def _read_whole(self, stamp: object) -> _Copy:
         _, tokens_key, machines_key = self._keys

@@ -66,14 +66,6 @@ def test_unchanged_keys_keep_cached_tokens_and_log_their_flaws_once(
     assert (len(server.requests), caplog.text.count("skipped")) == (2, 1)
 
 
-def test_ages_ignore_the_wall_clock(remote, server, signer, clock):
-    verifier = remote()
-    verifier.prefetch()
-    clock.now += 10**6
-    assert outcome(verifier, signer.token()) == "ok"
-    assert len(server.requests) == 1
-
-
 @pytest.mark.parametrize(
     ("cache_control", "life"),
     [

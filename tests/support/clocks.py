@@ -6,7 +6,7 @@ import time
 from unittest import mock
 
 # The modules that measure ages. Time limits on I/O do not go through them, and stay real.
-AGING_MODULES = ["_refresh.value", "_http.refusal", "_client.auth", "_client.clerk"]
+AGING_MODULES = ["_common.stopwatch", "_http.refusal", "_client.auth"]
 
 
 class Clock:
@@ -14,7 +14,7 @@ class Clock:
 
     def __init__(self, now=1_800_000_000):
         self.now = now
-        self.elapsed = 0
+        self.elapsed = self.suspended = 0
 
     def __call__(self):
         return self.now
@@ -23,6 +23,9 @@ class Clock:
 
     def monotonic(self):
         return self.elapsed
+
+    def clock_gettime(self, _):
+        return self.elapsed + self.suspended
 
     def advance(self, seconds):
         self.now += seconds
