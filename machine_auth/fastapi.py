@@ -14,9 +14,8 @@ from starlette.requests import HTTPConnection
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.decorators import make_decorators, wrapped
 from machine_auth._http.requirements import Requirement
-from machine_auth.asgi import MachineAuthMiddleware, _verdict_of, get_identity
-from machine_auth.starlette import _find_verdict
-from machine_auth.starlette import _protect as _protect_plain_endpoint
+from machine_auth._http.visit import VISIT_KEY, require
+from machine_auth.asgi import MachineAuthMiddleware, _endpoints, get_identity
 
 __all__ = [
     "MachineAuthMiddleware",
@@ -44,16 +43,16 @@ async def machine_identity(
     connection: HTTPConnection, security_scopes: SecurityScopes, _: _Documented
 ) -> MachineIdentity:
     """The dependency: `Security(machine_identity, scopes=[...])` requires all of the scopes."""
-    return Requirement(tuple(security_scopes.scopes)).enforce(_verdict_of(connection))
+    return require(connection.get(VISIT_KEY), Requirement(tuple(security_scopes.scopes)))
 
 
 def _protect(view: Any, requirement: Requirement) -> Any:
     """Add a dependency to the signature: a wrapper alone would run after body validation."""
     if inspect.isclass(view):
-        return _protect_plain_endpoint(view, requirement)
+        return _endpoints.protect(view, requirement)
 
     async def enforce(connection: HTTPConnection, _: _Documented) -> MachineIdentity:
-        return requirement.enforce(_verdict_of(connection))
+        return require(connection.get(VISIT_KEY), requirement)
 
     signature = inspect.signature(view)
     parameters = list(signature.parameters.values())
@@ -62,7 +61,8 @@ def _protect(view: Any, requirement: Requirement) -> Any:
     def take_dependency_out(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         # It is absent on a plain Starlette route, where nothing has been checked yet.
         identity = kwargs.pop(name, None)
-        requirement.enforce(identity or _find_verdict((*args, *kwargs.values())))
+        if not isinstance(identity, MachineIdentity) or requirement.unmet_by(identity):
+            _endpoints.admit(requirement, (*args, *kwargs.values()))
 
     # FastAPI solves dependencies in order, so ours goes first.
     position = 1 if parameters and parameters[0].name in ("self", "cls") else 0

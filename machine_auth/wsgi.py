@@ -1,6 +1,6 @@
 """WSGI middleware, for any WSGI app."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sized
 from contextlib import closing
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
@@ -12,12 +12,12 @@ from machine_auth._common.errors import AuthError
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
 from machine_auth._http.guard import Guard
+from machine_auth._http.request import RequestView, environ_header
 from machine_auth._http.requirements import ANY_MACHINE
+from machine_auth._http.vary import vary
+from machine_auth._http.visit import VISIT_KEY, Visit, require
 
 __all__ = ["MachineAuthMiddleware", "get_identity"]
-
-_IDENTITY_KEY = "machine_auth.identity"
-_VERDICT_KEY = "machine_auth.verdict"
 
 
 class MachineAuthMiddleware:
@@ -44,54 +44,75 @@ class MachineAuthMiddleware:
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         """Handle one request."""
-        verdict = environ[_VERDICT_KEY] = self._guard.judge(environ.get("HTTP_AUTHORIZATION"))
-        if not isinstance(verdict, AuthError):
-            environ[_IDENTITY_KEY] = verdict
-            return self.app(environ, start_response)
-        environ[_IDENTITY_KEY] = None
-        if self._guard.protects(get_path_info(environ)):
-            return self._response_to(environ, verdict)(environ, start_response)
-        return self._call_without_identity(environ, start_response)
-
-    def _call_without_identity(
-        self, environ: WSGIEnvironment, start_response: StartResponse
-    ) -> Iterable[bytes]:
-        """Run the app, and answer the error that its `get_identity` may raise."""
-        has_started = False
-
-        def watched_start(*args: Any, **kwargs: Any) -> Callable[[bytes], object]:
-            nonlocal has_started
-            has_started = True
-            return start_response(*args, **kwargs)
-
-        def refuse(error: AuthError) -> Iterable[bytes]:
-            # PEP 3333: only a call with exc_info may replace headers that were already given.
-            exc_info = [(type(error), error, error.__traceback__)] if has_started else []
-            response: Callable[..., Iterable[bytes]] = self._response_to(environ, error)
-            return response(environ, lambda *args: start_response(*args, *exc_info))
-
-        def stream(body: Iterator[bytes]) -> Iterator[bytes]:
-            try:
-                yield from body
-            except AuthError as error:
-                with closing(ClosingIterator(refuse(error))) as refusal:
-                    yield from refusal
-
-        try:
-            body = self.app(environ, watched_start)
-        except AuthError as error:
-            return refuse(error)
-        # An app that is a generator has not run yet.
-        return stream(body) if isinstance(body, Generator) else body
-
-    def _response_to(self, environ: WSGIEnvironment, error: AuthError) -> WSGIApplication:
-        status, headers, body = self._guard.refuse(error)
-        on_error = self._guard.on_error
-        response: Any = on_error(Request(environ), error) if on_error else None
-        return Response(body, status, headers) if response is None else response
+        exchange = _Exchange(environ, start_response)
+        visit = environ[VISIT_KEY] = exchange.visit = self._guard.judge(exchange)
+        environ["machine_auth.identity"] = visit.identity
+        return exchange.refuse(visit.stopped_by) if visit.stopped_by else exchange.run(self.app)
 
 
 def get_identity(request: Mapping[str, Any] | Request) -> MachineIdentity:
     """Return the machine behind an environ or a request, or raise its AuthError."""
     environ: Any = getattr(request, "environ", request)
-    return ANY_MACHINE.enforce(environ.get(_VERDICT_KEY))
+    return require(environ.get(VISIT_KEY), ANY_MACHINE)
+
+
+class _Exchange(RequestView):
+    """One request as the guard reads it, and the response on its way out."""
+
+    visit: Visit
+    _has_started = False
+    _held_back: AuthError | None = None  # the refusal that the app made a 500 of
+
+    def __init__(self, environ: WSGIEnvironment, start_response: StartResponse) -> None:
+        self._environ = environ
+        self._start_response = start_response
+
+    def header(self, name: str) -> str | None:
+        return environ_header(self._environ, name)
+
+    def paths(self) -> tuple[str, ...]:
+        return (get_path_info(self._environ),)
+
+    def run(self, app: WSGIApplication) -> Iterable[bytes]:
+        try:
+            body = app(self._environ, self._start)
+        except AuthError as error:
+            return self.refuse(error)
+        has_run = isinstance(body, Sized) or (self._has_started and not isinstance(body, Generator))
+        if has_run and not self._held_back:
+            return body  # as it is, for the server may want its length or its file
+        return ClosingIterator(self._stream(body), getattr(body, "close", None))
+
+    def refuse(self, error: AuthError) -> Iterable[bytes]:
+        status, headers, body = self.visit.refuse(error)
+        on_error = self.visit.guard.on_error
+        response: Any = on_error(Request(self._environ), error) if on_error else None
+        # PEP 3333: only a call with exc_info may replace headers that were already given.
+        exc_info = [(type(error), error, error.__traceback__)] if self._has_started else []
+        app: Callable[..., Iterable[bytes]] = (
+            Response(body, status, headers) if response is None else response
+        )
+        return app(self._environ, lambda *args: self._start(*args, *exc_info))
+
+    def _start(
+        self, status: str, headers: list[tuple[str, str]], *args: Any, **kwargs: Any
+    ) -> Callable[[bytes], object]:
+        if status.startswith("500") and (error := self.visit.refusal_behind(500)):
+            self._held_back = error
+            return lambda _: None
+        self._has_started = True
+        present = [value for name, value in headers if name.lower() == "vary"]
+        others = [header for header in headers if header[0].lower() != "vary"]
+        return self._start_response(status, [*others, ("Vary", vary(*present))], *args, **kwargs)
+
+    def _stream(self, body: Iterable[bytes]) -> Iterator[bytes]:
+        try:
+            for chunk in body:
+                if self._held_back:
+                    break
+                yield chunk
+        except AuthError as error:
+            self._held_back = error
+        if self._held_back:
+            with closing(ClosingIterator(self.refuse(self._held_back))) as refusal:
+                yield from refusal

@@ -1,6 +1,7 @@
 """The error tree, and the fixed text that a caller may see for each code."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 DESCRIPTIONS = {
     "missing_token": "A bearer token is required.",
@@ -42,6 +43,7 @@ class AuthError(MachineAuthError):
     """
 
     status: ClassVar[int] = 401
+    _is_for_caller = False
 
     def __init__(self, code: str, hint: str) -> None:
         super().__init__(code, hint)
@@ -50,7 +52,7 @@ class AuthError(MachineAuthError):
         self.hint = hint
 
     def __str__(self) -> str:
-        return f"{self.code}: {self.hint}"
+        return f"{self.code}: {self.description if self._is_for_caller else self.hint}"
 
 
 class MissingTokenError(AuthError):
@@ -85,3 +87,16 @@ class UnavailableError(AuthError):
     def __init__(self, code: str, hint: str, *, retry_after: int = 1) -> None:
         super().__init__(code, hint)
         self.retry_after = retry_after
+
+
+def without_hint(error: AuthError) -> AuthError:
+    """Return a copy whose text is fit for the caller. Its `hint` attribute stays."""
+    copy = type(error).__new__(type(error), error.code, error.description)
+    vars(copy).update(vars(error), _is_for_caller=True)
+    return copy
+
+
+def handler_for(error: AuthError, handlers: Mapping[Any, Any]) -> Any:
+    """Look in a framework's table for a handler meant for refusals, as no catch-all is."""
+    kinds = (kind for kind in type(error).__mro__ if issubclass(kind, AuthError))
+    return next((handlers[kind] for kind in kinds if kind in handlers), None)

@@ -1,4 +1,4 @@
-"""The three route decorators. An adapter supplies only the way to find a request's verdict."""
+"""The three route decorators. An adapter supplies only the way to find the request."""
 
 import functools
 import inspect
@@ -8,12 +8,12 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.placement import remember_wrapping
-from machine_auth._http.requirements import Requirement, Verdict
+from machine_auth._http.requirements import Requirement
 
 GUARDED_MARK = "_machine_auth_guarded"  # outer decorators copy it along, through functools.wraps
 
 View = TypeVar("View", bound=Callable[..., Any])
-FindVerdict: TypeAlias = Callable[[tuple[Any, ...]], Verdict | None]  # among a view's arguments
+Admit: TypeAlias = Callable[[Requirement, tuple[Any, ...]], object]  # given a view's arguments
 Before: TypeAlias = Callable[[tuple[Any, ...], dict[str, Any]], object]
 Protect: TypeAlias = Callable[[Any, Requirement], Any]
 
@@ -70,37 +70,35 @@ def names_for(caller: str, names: tuple[object, ...]) -> tuple[str, ...]:
     return options.strings(f"{caller}(...)", names)
 
 
-def guarded(
-    view: Any, requirement: Requirement, find_verdict: FindVerdict, *, entry_point: str
-) -> Any:
+def guarded(view: Any, requirement: Requirement, admit: Admit, *, entry_point: str) -> Any:
     """Enforce the requirement before each call. It raises, and the adapter answers the error.
 
     A class is changed in place, for its subclasses too: `entry_point` names the method that its
     requests go through.
     """
 
-    def admit(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        requirement.enforce(find_verdict((*args, *kwargs.values())))
+    def before(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        admit(requirement, (*args, *kwargs.values()) if kwargs else args)
 
     if not inspect.isclass(view):
-        return wrapped(view, admit)
+        return wrapped(view, before)
     if not hasattr(view, entry_point):
         raise ConfigurationError(
             f"{view.__name__} is not a class-based view: it has no {entry_point} method"
         )
-    _guard_class(view, entry_point, admit)
-    _on_each_subclass(view, lambda subclass: _guard_class(subclass, entry_point, admit))
+    _guard_class(view, entry_point, before)
+    _on_each_subclass(view, lambda subclass: _guard_class(subclass, entry_point, before))
     return view
 
 
-def _guard_class(cls: Any, entry_point: str, admit: Before) -> None:
+def _guard_class(cls: Any, entry_point: str, before: Before) -> None:
     def inherited(self: Any, *args: Any, **kwargs: Any) -> Any:
         # Looked up for each call, so that a subclass's other bases keep their turn.
         return getattr(super(cls, self), entry_point)(*args, **kwargs)
 
     method = getattr(cls, entry_point)
     setattr(
-        cls, entry_point, wrapped(method, admit, None if entry_point in vars(cls) else inherited)
+        cls, entry_point, wrapped(method, before, None if entry_point in vars(cls) else inherited)
     )
 
 
@@ -127,7 +125,8 @@ def wrapped(view: Any, before: Before, stand_in: Callable[..., Any] | None = Non
         return target(*args, **kwargs)
 
     async def acall(*args: Any, **kwargs: Any) -> Any:
-        return await call(*args, **kwargs)
+        before(args, kwargs)
+        return await target(*args, **kwargs)
 
     is_async = inspect.iscoroutinefunction(view) or inspect.iscoroutinefunction(type(view).__call__)
     wrapper = functools.wraps(view)(acall if is_async else call)

@@ -1,16 +1,15 @@
-"""The guard: given a header and a path, says who is calling and whether they may go on."""
+"""The guard: given a request, says who is calling and whether they may go on."""
 
 from collections.abc import Callable, Iterable
 
 from machine_auth._common import options
 from machine_auth._common.errors import AuthError, ConfigurationError
-from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier, members_of
-from machine_auth._core.verifier import Verifier
 from machine_auth._http.bearer import bearer_token
 from machine_auth._http.paths import ExcludedPaths
-from machine_auth._http.refusal import Refusal, RefusalLog, refusal_for
-from machine_auth._http.requirements import Verdict
+from machine_auth._http.refusal import RefusalLog
+from machine_auth._http.request import RequestView
+from machine_auth._http.visit import Visit
 
 
 class Guard:
@@ -30,35 +29,28 @@ class Guard:
         self._required = options.flag("required", required)
         self.on_error = on_error
         self._excluded = ExcludedPaths(exclude)
-        self._log = RefusalLog()
+        self.log = RefusalLog()
 
-    def recall(self, authorization: bytes) -> MachineIdentity | None:
-        """Accept the usual spelling of a token seen before, which needs no parsing and no await."""
-        verifier = self.verifier
-        # Not a subclass, whose own `averify` must see every request.
-        if type(verifier) is Verifier and authorization.startswith(b"Bearer "):
-            return verifier._accept_if_seen(authorization[len(b"Bearer ") :])
-        return None
-
-    def judge(self, authorization: str | None) -> Verdict:
-        """Verify the header. A failure is returned, for a decorator may need it later."""
+    def judge(self, request: RequestView) -> Visit:
+        """Verify the request's token. A failure is kept, for a decorator may need it later."""
         try:
-            return self.verifier.verify(bearer_token(authorization))
+            token = bearer_token(request.header("authorization"))
+            return Visit(self, self.verifier.verify(token))
         except AuthError as error:
-            return error.with_traceback(None)  # its frames hold the token
+            return self._without_identity(request, error)
 
-    async def ajudge(self, authorization: str | None) -> Verdict:
+    async def ajudge(self, request: RequestView) -> Visit:
         """Like `judge`, but never blocks the event loop."""
         try:
-            return await self.verifier.averify(bearer_token(authorization))
+            token = bearer_token(request.header("authorization"))
+            return Visit(self, await self.verifier.averify(token))
         except AuthError as error:
-            return error.with_traceback(None)
+            return self._without_identity(request, error)
 
-    def protects(self, path: str) -> bool:
-        """Tell whether a request for this routed path is refused without an identity."""
-        return self._required and path not in self._excluded
-
-    def refuse(self, error: AuthError) -> Refusal:
-        """Log the hint, and return the default response."""
-        self._log.record(error)
-        return refusal_for(error)
+    def _without_identity(self, request: RequestView, error: AuthError) -> Visit:
+        visit = Visit(self, None)
+        visit.failure = error.with_traceback(None)  # its frames hold the token
+        is_excluded = all(path in self._excluded for path in request.paths())
+        if self._required and not is_excluded and not request.is_automatic_options():
+            visit.stopped_by = error
+        return visit

@@ -29,6 +29,8 @@ class ExcludedPaths:
 
 def routed_paths(path: str, root_path: str) -> tuple[str, ...]:
     """Return each path that an ASGI router may see. Not every server puts the root in front."""
+    if not root_path:
+        return (path,)
     if path == root_path or path.startswith(root_path + "/"):
         return (path[len(root_path) :],)
     before, _, after = path.partition(root_path)

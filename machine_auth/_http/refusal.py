@@ -30,24 +30,24 @@ class Refusal(NamedTuple):
     body: bytes
 
 
-def refusal_for(error: AuthError) -> Refusal:
+def refusal_for(error: AuthError, *, blames_token: bool) -> Refusal:
     """Decide the status, headers and body."""
     headers = {"Content-Type": "application/json", "Cache-Control": "no-store"}
     if isinstance(error, UnavailableError):
         headers["Retry-After"] = str(error.retry_after)
     else:
-        headers["WWW-Authenticate"] = _challenge(error)
+        headers["WWW-Authenticate"] = _challenge(error, blames_token)
     body = json.dumps({"code": error.code, "message": error.description})
     return Refusal(error.status, headers, body.encode())
 
 
-def _challenge(error: AuthError) -> str:
+def _challenge(error: AuthError, blames_token: bool) -> str:
     if isinstance(error, MissingTokenError):
         return "Bearer"
     if isinstance(error, InvalidRequestError):
         return 'Bearer error="invalid_request"'
     if not isinstance(error, ForbiddenError):
-        return 'Bearer error="invalid_token"'
+        return 'Bearer error="invalid_token"' if blames_token else "Bearer"
     scope = " ".join(quote(name, safe=_SCOPE_PUNCTUATION) for name in error.permissions)
     return 'Bearer error="insufficient_scope"' + (f', scope="{scope}"' if scope else "")
 

@@ -1,12 +1,14 @@
 """System checks: the start-up errors, and some likely mistakes, shown by `manage.py check`."""
 
+import importlib.util
 from typing import Any
 
 from django.conf import settings
 from django.core import checks
+from django.utils.module_loading import import_string
 
 from machine_auth._common.errors import ConfigurationError
-from machine_auth.django._order import SETS_USER, is_listed, listed_after_ours
+from machine_auth.django._order import SETS_USER, is_listed, listed_after_ours, listed_before_ours
 from machine_auth.django._settings import current_guard
 
 _DRF_CLASS = "machine_auth.django.drf.MachineAuthentication"
@@ -73,4 +75,40 @@ def _check_installation(**_: Any) -> list[checks.CheckMessage]:
             hint="Add machine_auth.django.MachineAuthMiddleware to MIDDLEWARE.",
             id="machine_auth.W003",
         )
+    ]
+
+
+@checks.register("machine_auth")
+def _check_sockets(**_: Any) -> list[checks.CheckMessage]:
+    path = getattr(settings, "ASGI_APPLICATION", None)
+    if path and any(map(importlib.util.find_spec, ("channels", "socketio"))):
+        from machine_auth.django._channels import unguarded
+
+        try:
+            found = ", ".join(dict.fromkeys(unguarded(import_string(path))))
+            problem = found and f"Connections reach {found} without a machine token."
+        except ImportError:
+            problem = "ASGI_APPLICATION cannot be imported, so its connections may need no token."
+    elif "channels" in settings.INSTALLED_APPS:
+        problem = "ASGI_APPLICATION is not set, so Channels connections may need no token."
+    else:
+        problem = ""
+    hint = (
+        "Django's middleware never sees them. In asgi.py, wrap their router: "
+        "machine_auth.asgi.MachineAuthMiddleware(router, get_verifier())."
+    )
+    return [checks.Warning(problem, hint, id="machine_auth.W004")] if problem else []
+
+
+@checks.register("machine_auth")
+def _check_cache_order(**_: Any) -> list[checks.CheckMessage]:
+    misplaced = listed_before_ours("django.middleware.cache.FetchFromCacheMiddleware")
+    misplaced += listed_after_ours("django.middleware.cache.UpdateCacheMiddleware")
+    return [
+        checks.Warning(
+            f"{entry} may give a machine's page to a request that should not have it.",
+            hint="List UpdateCacheMiddleware above ours, and FetchFromCacheMiddleware below.",
+            id="machine_auth.W005",
+        )
+        for entry in misplaced
     ]

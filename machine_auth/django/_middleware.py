@@ -3,18 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-from asgiref.sync import async_to_sync, iscoroutinefunction, markcoroutinefunction, sync_to_async
+from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_async
 from django.http import HttpRequest, HttpResponse
 
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._http.decorators import GUARDED_MARK
-from machine_auth._http.requirements import Verdict
+from machine_auth._http.vary import vary
+from machine_auth._http.visit import Visit
 from machine_auth.django._order import SETS_USER, listed_after_ours
-from machine_auth.django._settings import current_guard
+from machine_auth.django._request import VISIT_ATTRIBUTE, DjangoView
+from machine_auth.django._settings import as_sync, current_guard
 from machine_auth.django._user import act_as_machine
-
-VERDICT_ATTRIBUTE = "_machine_auth_verdict"
-_REFUSED_ATTRIBUTE = "_machine_auth_refused"
 
 
 class MachineAuthMiddleware:
@@ -43,64 +42,63 @@ class MachineAuthMiddleware:
         """Handle one request."""
         if self._is_async:
             return self._acall(request)
-        verdict = current_guard().judge(request.META.get("HTTP_AUTHORIZATION"))
-        if error := _attach(request, verdict):
-            return _refuse(request, error)
-        response = self.get_response(request)
-        if error := _preempted(request, verdict, response):
-            return _refuse(request, error)
-        return response
+        visit = _attach(request, current_guard().judge(DjangoView(request)))
+        response = None if visit.stopped_by else self.get_response(request)
+        if error := visit.stopped_by or _hidden_refusal(request, visit, response):
+            response = _refuse(request, visit, error)
+        return _with_vary(response)
 
     async def _acall(self, request: HttpRequest) -> Any:
-        verdict = await current_guard().ajudge(request.META.get("HTTP_AUTHORIZATION"))
-        if error := _attach(request, verdict):
-            return await _arefuse(request, error)
-        response = await self.get_response(request)
-        if error := _preempted(request, verdict, response):
-            return await _arefuse(request, error)
-        return response
+        visit = _attach(request, await current_guard().ajudge(DjangoView(request)))
+        response = None if visit.stopped_by else await self.get_response(request)
+        if error := visit.stopped_by or _hidden_refusal(request, visit, response):
+            response = await _arefuse(request, visit, error)
+        return _with_vary(response)
 
     def process_exception(self, request: HttpRequest, exception: Exception) -> Any:
-        """Answer the refusals that the decorators and `get_identity` raise."""
-        return _refuse(request, exception) if isinstance(exception, AuthError) else None
+        """Answer an AuthError from a view, before Django reports it as a crash."""
+        # A subclass may have let the request pass unjudged.
+        visit = getattr(request, VISIT_ATTRIBUTE, None)
+        if isinstance(exception, AuthError):
+            return _refuse(request, visit or current_guard().judge(DjangoView(request)), exception)
+        if visit:
+            visit.note_crash(exception)
+        return None
 
 
-def _attach(request: Any, verdict: Verdict) -> AuthError | None:
-    """Put the verdict on the request. Return the error if the request must stop here."""
-    setattr(request, VERDICT_ATTRIBUTE, verdict)
-    if isinstance(verdict, AuthError):
-        request.machine_identity = None
-        return verdict if current_guard().protects(request.path_info) else None
-    request.machine_identity = verdict
-    act_as_machine(request, verdict)
-    return None
+def _attach(request: Any, visit: Visit) -> Visit:
+    setattr(request, VISIT_ATTRIBUTE, visit)
+    request.machine_identity = visit.identity
+    if visit.identity is not None:
+        act_as_machine(request, visit.identity)
+    return visit
 
 
-def _preempted(request: HttpRequest, verdict: Verdict, response: Any) -> AuthError | None:
-    """Return the error that a decorator would have raised, had CSRF or login not answered first.
+def _hidden_refusal(request: HttpRequest, visit: Visit, response: Any) -> AuthError | None:
+    """Return the error behind a 500, or the one that CSRF or login kept a decorator from raising.
 
     A caller renews its token on a 401, and can do nothing with a login page.
     """
-    if not isinstance(verdict, AuthError) or response.status_code not in (302, 403):
-        return None
+    if visit.failure is None or visit.is_refused or response.status_code not in (302, 403):
+        return visit.refusal_behind(response.status_code)
     view = getattr(request.resolver_match, "func", None)
     method = getattr(getattr(view, "view_class", None), str(request.method).lower(), None)
-    is_guarded = hasattr(view, GUARDED_MARK) or hasattr(method, GUARDED_MARK)
-    return verdict if is_guarded and not hasattr(request, _REFUSED_ATTRIBUTE) else None
+    return visit.failure if hasattr(view, GUARDED_MARK) or hasattr(method, GUARDED_MARK) else None
 
 
-async def _arefuse(request: HttpRequest, error: AuthError) -> Any:
-    if current_guard().on_error:  # it may use the database
-        return await sync_to_async(_refuse)(request, error)
-    return _refuse(request, error)
+def _with_vary(response: Any) -> Any:
+    response["Vary"] = vary(response.get("Vary", ""))
+    return response
 
 
-def _refuse(request: HttpRequest, error: AuthError) -> Any:
-    setattr(request, _REFUSED_ATTRIBUTE, True)
-    guard = current_guard()
-    status, headers, body = guard.refuse(error)
-    on_error = guard.on_error
-    if on_error and iscoroutinefunction(on_error):
-        on_error = async_to_sync(on_error)
-    response = on_error(request, error) if on_error else None
+async def _arefuse(request: HttpRequest, visit: Visit, error: AuthError) -> Any:
+    if visit.guard.on_error:  # it may use the database
+        return await sync_to_async(_refuse)(request, visit, error)
+    return _refuse(request, visit, error)
+
+
+def _refuse(request: HttpRequest, visit: Visit, error: AuthError) -> Any:
+    status, headers, body = visit.refuse(error)
+    on_error = visit.guard.on_error
+    response = as_sync(on_error)(request, error) if on_error else None
     return HttpResponse(body, status=status, headers=headers) if response is None else response

@@ -1,6 +1,7 @@
 """Where our middleware stands in the MIDDLEWARE setting."""
 
 import contextlib
+from collections.abc import Iterable
 
 from django.conf import settings
 from django.utils.module_loading import import_string
@@ -20,8 +21,17 @@ def is_listed() -> bool:
 
 def listed_after_ours(*class_paths: str) -> list[str]:
     """Return the entries after ours that are one of these classes, or derive from one."""
+    return _past_ours(settings.MIDDLEWARE or (), class_paths)
+
+
+def listed_before_ours(*class_paths: str) -> list[str]:
+    """Likewise for the entries before ours."""
+    return _past_ours(reversed(settings.MIDDLEWARE or ()), class_paths)
+
+
+def _past_ours(entries: Iterable[str], class_paths: tuple[str, ...]) -> list[str]:
     found, is_after = [], False
-    for entry in settings.MIDDLEWARE or ():
+    for entry in entries:
         lineage = _lineage(entry)
         if is_after and not lineage.isdisjoint(class_paths):
             found.append(entry)

@@ -1,11 +1,12 @@
-"""From the `MACHINE_AUTH` setting to a guard."""
+"""From the `MACHINE_AUTH` setting to a guard and a maker of users."""
 
 import difflib
 import functools
 import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
+from asgiref.sync import async_to_sync, iscoroutinefunction
 from django.conf import settings
 from django.core.signals import setting_changed
 from django.dispatch import receiver
@@ -17,8 +18,13 @@ from machine_auth._core.verifier import Verifier
 from machine_auth._http.guard import Guard
 
 _VERIFIER_KEYS = [name.upper() for name in inspect.signature(Verifier).parameters]
-_KNOWN_KEYS = ["VERIFIER", "EXCLUDE", "REQUIRED", "ON_ERROR", *_VERIFIER_KEYS]
-_IMPORTABLE_KEYS = ("VERIFIER", "ON_ERROR", "KEYS", "CHECK", "REVOCATIONS", "CLOCK")
+_KNOWN_KEYS = ["VERIFIER", "EXCLUDE", "REQUIRED", "ON_ERROR", "USER", *_VERIFIER_KEYS]
+_IMPORTABLE_KEYS = ("VERIFIER", "ON_ERROR", "USER", "KEYS", "CHECK", "REVOCATIONS", "CLOCK")
+
+
+class _Setting(NamedTuple):
+    guard: Guard
+    user: Callable[..., Any] | None
 
 
 def get_verifier() -> AnyVerifier:
@@ -26,14 +32,32 @@ def get_verifier() -> AnyVerifier:
     return current_guard().verifier
 
 
-@functools.cache
 def current_guard() -> Guard:
-    """Build the guard once, so that the middleware and DRF share its keys and its cache."""
+    """Return the one guard, so that the middleware and DRF share its keys and its cache."""
+    return _current().guard
+
+
+def user_function() -> Callable[..., Any] | None:
+    """Return the `USER` function, if there is one."""
+    return _current().user
+
+
+def as_sync(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a function from the setting be async."""
+    return async_to_sync(function) if iscoroutinefunction(function) else function
+
+
+@functools.cache
+def _current() -> _Setting:
     config = getattr(settings, "MACHINE_AUTH", {})
     try:
         if not isinstance(config, Mapping):
             raise ConfigurationError("it must be a dict")
-        return _guard_from({key: _resolved(key, value) for key, value in config.items()})
+        config = {key: _resolved(key, value) for key, value in config.items()}
+        user = config.get("USER")
+        if user is not None and not callable(user):
+            raise ConfigurationError("USER must be a function of the identity, or its dotted path")
+        return _Setting(_guard_from(config), user)
     except ConfigurationError as error:
         raise ConfigurationError(f"the MACHINE_AUTH setting: {error}") from error.__cause__
 
@@ -41,7 +65,7 @@ def current_guard() -> Guard:
 @receiver(setting_changed)
 def _forget_guard(*, setting: str, **_: object) -> None:
     if setting == "MACHINE_AUTH":
-        current_guard.cache_clear()
+        _current.cache_clear()
 
 
 def _resolved(key: str, value: object) -> Any:

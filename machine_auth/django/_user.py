@@ -1,10 +1,16 @@
 """How a verified machine looks to the rest of Django."""
 
+from collections.abc import Callable
 from typing import Any
 
+from asgiref.sync import sync_to_async
 from django.conf import settings
+from django.utils.functional import SimpleLazyObject
 
 from machine_auth._core.identity import MachineIdentity
+from machine_auth.django._settings import as_sync, user_function
+
+_MACHINE_ATTRIBUTE = "_machine_auth_machine"
 
 
 class MachineUser:
@@ -51,14 +57,46 @@ class MachineUser:
     has_perms = has_module_perms = has_perm
     ahas_perms = ahas_module_perms = ahas_perm
 
-    async def _itself(self) -> "MachineUser":
-        return self
+
+class _Machine:
+    """Has the `user` and the `auser` of one request. `USER` runs on first use, and only once."""
+
+    def __init__(self, identity: MachineIdentity, find: Callable[..., Any] | None) -> None:
+        self.identity = identity
+        self._find = find
+        self._found: Any = MachineUser(identity)
+        self._error: Exception | None = None
+        self.user: Any = self._found if find is None else SimpleLazyObject(self._resolve)
+
+    async def auser(self) -> Any:
+        return await sync_to_async(self._resolve)() if self._find else self._resolve()
+
+    def _resolve(self) -> Any:
+        if self._find is not None:
+            try:
+                found = as_sync(self._find)(self.identity)
+                self._found = self._found if found is None else found
+            except Exception as error:
+                self._error = error
+            self._find = None
+        if self._error is not None:
+            raise self._error
+        return self._found
+
+
+def machine_behind(request: Any, user: object) -> MachineIdentity | None:
+    """Return the identity, if this is the user that `act_as_machine` gave the request."""
+    machine: _Machine | None = getattr(request, _MACHINE_ATTRIBUTE, None)
+    return machine.identity if machine is not None and machine.user is user else None
 
 
 def act_as_machine(request: Any, identity: MachineIdentity) -> None:
     """Make the request the machine's. The steps go together, or CSRF would be open."""
-    user = request.user = MachineUser(identity)
-    request.auser = user._itself
+    machine = getattr(request, _MACHINE_ATTRIBUTE, None)  # DRF comes after the middleware
+    if machine is None or machine.identity is not identity:
+        machine = _Machine(identity, user_function())
+        setattr(request, _MACHINE_ATTRIBUTE, machine)
+    request.user, request.auser = machine.user, machine.auser
     request.csrf_processing_done = True
     # Without its cookie, the person's session is neither reachable nor changed by the response.
     has_session_cookie = "HTTP_COOKIE" in request.META and request.COOKIES.pop(

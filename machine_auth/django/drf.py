@@ -1,7 +1,8 @@
 """Django REST framework: an authentication class and a permission factory."""
 
+import importlib.util
 import json
-from typing import Any
+from typing import Any, cast
 
 from machine_auth._common import extras
 
@@ -15,15 +16,20 @@ from rest_framework.request import Request
 from machine_auth._common.errors import AuthError, ForbiddenError, MissingTokenError
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.decorators import names_for
-from machine_auth._http.requirements import Requirement, Verdict
-from machine_auth.django._middleware import VERDICT_ATTRIBUTE
+from machine_auth._http.requirements import Requirement
+from machine_auth._http.vary import vary
+from machine_auth._http.visit import Visit
+from machine_auth.django._request import VISIT_ATTRIBUTE, DjangoView, keep_out_of_cache
 from machine_auth.django._settings import current_guard
-from machine_auth.django._user import MachineUser, act_as_machine
+from machine_auth.django._user import act_as_machine, machine_behind
+
+if importlib.util.find_spec("drf_spectacular"):
+    from machine_auth.django import _schema  # noqa: F401 - registers our scheme
 
 __all__ = ["MachineAuthentication", "has_permissions"]
 
 # Not the middleware's attribute: without the middleware, nothing would answer for a decorator.
-_OWN_VERDICT = "_machine_auth_drf_verdict"
+_OWN_VISIT = "_machine_auth_drf_visit"
 # What a person's bearer token comes to, as opposed to a machine's that has gone wrong.
 _NOT_OURS = (
     "opaque_token",
@@ -42,17 +48,20 @@ class MachineAuthentication(BaseAuthentication):
 
     def authenticate(self, request: Request) -> tuple[Any, MachineIdentity] | None:
         """Return the machine, refuse its bad token, or pass."""
-        verdict = _verdict_of(request)
-        if isinstance(verdict, MachineIdentity):
-            act_as_machine(request._request, verdict)
-            return request._request.user, verdict
-        view = (request.parser_context or {}).get("view")
-        if isinstance(verdict, MissingTokenError) or (
-            verdict.code in _NOT_OURS and not current_guard().protects(request._request.path_info)
+        visit, view = _visit_of(request), (request.parser_context or {}).get("view")
+        headers = getattr(view, "headers", {})
+        headers["Vary"] = vary(headers.get("Vary", ""))
+        if visit.identity is not None:
+            act_as_machine(_plain(request), visit.identity)
+            keep_out_of_cache(request)
+            return _plain(request).user, visit.identity
+        failure = cast(AuthError, visit.failure)
+        if isinstance(failure, MissingTokenError) or (
+            failure.code in _NOT_OURS and not visit.stopped_by
         ):
-            _explain_denial(view, verdict)
+            _explain_denial(view, failure)
             return None
-        raise _refusal(view, verdict)
+        raise _refusal(request, view, failure)
 
     def authenticate_header(self, request: Request) -> str:
         """Name the scheme, which makes DRF answer 401 and not 403."""
@@ -66,28 +75,27 @@ def has_permissions(*permissions: str) -> type[BasePermission]:
     class HasPermissions(BasePermission):
         def has_permission(self, request: Request, view: Any) -> bool:
             # With the middleware, SessionAuthentication may answer first, for our user.
-            machine = (
-                request.user.identity if isinstance(request.user, MachineUser) else request.auth
-            )
+            machine = machine_behind(request, request.user) or request.auth
             if not isinstance(machine, MachineIdentity):
                 return False
-            try:
-                requirement.enforce(machine)
-            except ForbiddenError as error:
+            if error := requirement.unmet_by(machine):
                 _explain_denial(view, error)
-                return False
-            return True
+            return error is None
 
     return HasPermissions
 
 
-def _verdict_of(request: Request) -> Verdict:
-    plain = request._request
-    verdict = getattr(plain, VERDICT_ATTRIBUTE, None) or getattr(plain, _OWN_VERDICT, None)
-    if verdict is None:
-        verdict = current_guard().judge(plain.META.get("HTTP_AUTHORIZATION"))
-        setattr(plain, _OWN_VERDICT, verdict)
-    return verdict
+def _plain(request: Request) -> Any:
+    return request._request  # noqa: SLF001 - DRF's
+
+
+def _visit_of(request: Request) -> Visit:
+    plain = _plain(request)
+    visit: Visit | None = getattr(plain, VISIT_ATTRIBUTE, None) or getattr(plain, _OWN_VISIT, None)
+    if visit is None:
+        visit = current_guard().judge(DjangoView(plain))
+        setattr(plain, _OWN_VISIT, visit)
+    return visit
 
 
 def _explain_denial(view: Any, error: AuthError) -> None:
@@ -101,15 +109,15 @@ def _explain_denial(view: Any, error: AuthError) -> None:
 
     def permission_denied(request: Request, *args: Any, **kwargs: Any) -> None:
         if isinstance(error, ForbiddenError) or not request.successful_authenticator:
-            raise _refusal(view, error)
+            raise _refusal(request, view, error)
         deny_as_usual(request, *args, **kwargs)
 
     view.permission_denied = permission_denied
 
 
-def _refusal(view: Any, error: AuthError) -> APIException:
+def _refusal(request: Request, view: Any, error: AuthError) -> APIException:
     # Not AuthenticationFailed, whose status DRF changes to suit the first authentication class.
-    status, headers, body = current_guard().refuse(error)
+    status, headers, body = _visit_of(request).refuse(error)
     del headers["Content-Type"]  # the renderer's to choose
     refusal: Any = APIException(json.loads(body), error.code)
     refusal.status_code = status

@@ -217,3 +217,25 @@ def test_app_that_makes_up_attributes_can_be_wrapped(signer):
         MachineAuthMiddleware(app, signer.verifier()), scope_for("/", signer.bearer().items())
     )
     app.assert_awaited_once()
+
+
+@pytest.mark.parametrize("root_path", ["", "/api"])
+@pytest.mark.parametrize("target", ["*", "http://localhost/health", "localhost:443", "health"])
+def test_target_that_is_no_path_is_refused_like_any_other(signer, target, root_path):
+    app = MachineAuthMiddleware(Response(), signer.verifier(), exclude="/health")
+    scope = scope_for(target, method="OPTIONS", root_path=root_path)
+    assert messages_from(app, scope)[0]["status"] == 401
+
+
+def test_nested_middlewares_each_refuse_and_the_view_gets_the_inner_verdict(signer):
+    inner = MachineAuthMiddleware(
+        Router(ROUTES), signer.verifier(grants={"mch_cron": "read"}), required=False
+    )
+    client = TestClient(MachineAuthMiddleware(inner, signer.verifier()))
+    for headers, status in [
+        ({}, 401),
+        (signer.bearer(permissions="read"), 200),
+        (signer.bearer(permissions="read", sub="mch_other"), 403),
+    ]:
+        response = client.get("/method", headers=headers)
+        assert (response.status_code, response.headers["Vary"]) == (status, "Authorization")

@@ -147,6 +147,7 @@ def test_likely_mistakes_are_warnings(signer):
         ({"ISSUER": ISSUER, "LEEWAY": -1}, "leeway"),
         ({"VERIFIER": SHARED_VERIFIER, "AUDIENCE": "api"}, "AUDIENCE would be ignored"),
         ({"VERIFIER": "no.such.thing"}, "dotted path"),
+        ({"ISSUER": ISSUER, "USER": 7}, "USER must be a function"),
         ({"VERIFIER": None}, "must be a Verifier"),
         ({}, "MACHINE_AUTH_ISSUER"),
         ([], "dict"),

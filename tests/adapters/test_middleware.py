@@ -2,12 +2,14 @@
 
 import functools
 import logging
+import pickle
+import traceback
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from machine_auth import ConfigurationError, StaticKeys, Verifier
+from machine_auth import ConfigurationError, InvalidTokenError, StaticKeys, Verifier
 from machine_auth.revocation import MemoryRevocations
 from tests.support.apps import BUILDERS, Service
 from tests.support.http_server import reply
@@ -260,3 +262,56 @@ def test_no_path_or_prefix_reaches_a_protected_view_without_a_token(adapter):
         service.start(Signer().verifier(), exclude=EXCLUDE[:2])
         probe()
     assert "/health" in service.reached
+
+
+def test_every_response_varies_on_the_token(service, signer):
+    for path, *header in [("/", f"Bearer {signer.token()}"), ("/",), ("/health",)]:
+        assert service.request(path, *header).headers.getlist("Vary") == ["Authorization"]
+
+
+@pytest.mark.parametrize(
+    ("own", "merged"),
+    [("Origin", "Origin, Authorization"), ("authorization", "authorization"), ("*", "*")],
+)
+def test_vary_of_the_apps_own_is_kept_in_one_header(unstarted, signer, own, merged):
+    response = unstarted.teapot()
+    response.headers["Vary"] = own
+    service = unstarted.start(signer.verifier(), on_error=lambda *_: response)
+    for _ in range(2):
+        assert service.request("/").headers.getlist("Vary") == [merged]
+
+
+def test_views_own_error_never_blames_a_good_token(service, signer):
+    other, good = signer.verifier(), f"Bearer {signer.token()}"
+    service.in_view = lambda _: other.verify(signer.token(exp=1))
+    for _ in range(2):
+        answer = service.request("/whoami", good)
+        assert (*answer.summary, answer.headers["WWW-Authenticate"]) == (401, "expired", "Bearer")
+        assert "invalid_token" in service.request("/health").headers["WWW-Authenticate"]
+
+
+def test_views_own_outage_is_a_503(service, signer, server):
+    other = signer.verifier(jwks_url=server.url)
+    service.in_view = lambda _: other.verify(signer.token())
+    answer = service.request("/whoami", f"Bearer {signer.token()}")
+    assert (*answer.summary, answer.headers["Retry-After"]) == (503, "keys_unavailable", "1")
+
+
+def test_error_raised_into_a_view_shows_no_hint_and_the_log_gets_it_once(service, signer, caplog):
+    caught = []
+
+    def catch(get_identity):
+        with pytest.raises(InvalidTokenError) as raised:
+            get_identity()
+        caught.append(raised.value)
+
+    header = f"Bearer {signer.token(iss='elsewhere')}"
+    assert service.request("/public/strict", header).status == 401
+    service.in_view = catch
+    assert service.request("/health", header).status == 200
+    (error,) = caught
+    for form in (error, pickle.loads(pickle.dumps(error))):
+        assert str(form) == "wrong_issuer: The token is not from a trusted issuer."
+        assert "elsewhere" not in repr(form) + "".join(traceback.format_exception(form))
+        assert "elsewhere" in form.hint
+    assert caplog.text.count("iss is 'elsewhere'") == 2

@@ -23,7 +23,7 @@ def on_quart():
 def on_litestar():
     @litestar.get("/who")
     async def who(request: litestar.Request) -> str:
-        return request.state.machine_identity.machine_id
+        return asgi.get_identity(request.scope).machine_id
 
     return litestar.Litestar([who], logging_config=None)
 
@@ -37,14 +37,14 @@ def on_bottle():
 def on_falcon():
     class Who:
         def on_get(self, request, response):
-            response.text = request.env["machine_auth.identity"].machine_id
+            response.text = wsgi.get_identity(request.env).machine_id
 
     app = falcon.App()
     app.add_route("/who", Who())
     return app
 
 
-@pytest.mark.parametrize(
+each_framework = pytest.mark.parametrize(
     ("make_app", "adapter", "call"),
     [
         (on_quart, asgi, call_asgi),
@@ -53,6 +53,9 @@ def on_falcon():
         (on_falcon, wsgi, call_wsgi),
     ],
 )
+
+
+@each_framework
 def test_machine_gets_in_and_a_stranger_does_not(signer, make_app, adapter, call):
     app = adapter.MachineAuthMiddleware(make_app(), signer.verifier())
 
@@ -63,3 +66,10 @@ def test_machine_gets_in_and_a_stranger_does_not(signer, make_app, adapter, call
 
     assert get().body == b"mch_cron"
     assert get(sub="user_1").summary == (401, "not_a_machine")
+
+
+@each_framework
+def test_refusal_that_the_framework_takes_for_a_crash_is_answered(signer, make_app, adapter, call):
+    app = adapter.MachineAuthMiddleware(make_app(), signer.verifier(), required=False)
+    answer = call(app, "GET", "/who", [("Host", "localhost")], "")
+    assert (*answer.summary, answer.headers["WWW-Authenticate"]) == (401, "missing_token", "Bearer")

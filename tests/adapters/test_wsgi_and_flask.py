@@ -3,6 +3,7 @@
 import functools
 import io
 from wsgiref.handlers import SimpleHandler
+from wsgiref.util import FileWrapper
 
 import flask
 import flask.views
@@ -11,6 +12,7 @@ from werkzeug.test import create_environ
 
 from machine_auth import ConfigurationError, wsgi
 from machine_auth.flask import MachineAuth, get_identity, requires_permissions
+from tests.support.calling import call_wsgi
 
 
 @pytest.fixture
@@ -155,3 +157,76 @@ def test_subclass_that_replaces_dispatch_request_stays_guarded(app, signer):
     MachineAuth(app, signer.verifier())
     assert app.test_client().get("/", headers=signer.bearer(permissions="read")).text == "summary"
     assert app.test_client().get("/", headers=signer.bearer()).status_code == 403
+
+
+def test_check_comes_before_url_preprocessors_and_hooks_that_jump_the_queue(app, signer):
+    ran = []
+    app.add_url_rule("/<tenant>", "view", lambda tenant: tenant)
+    MachineAuth(app, signer.verifier())
+    app.url_value_preprocessors[None].insert(0, lambda *_: ran.append(get_identity().machine_id))
+    app.before_request_funcs[None].insert(0, lambda: ran.append("hook"))
+    assert (app.test_client().get("/acme").status_code, ran) == (401, [])
+    assert app.test_client().get("/acme", headers=signer.bearer()).text == "acme"
+    assert ran == ["mch_cron", "hook"]
+
+
+def test_decorator_above_before_request_does_not_leave_the_blueprint_open(app, signer):
+    for name, above in [("wrong", True), ("right", False)]:
+        blueprint = flask.Blueprint(name, __name__, url_prefix=f"/{name}")
+        steps = [blueprint.before_request, requires_permissions("admin")][:: 1 if above else -1]
+        steps[1](steps[0](lambda: None))
+        blueprint.add_url_rule("/", "view", lambda: "secret")
+        app.register_blueprint(blueprint)
+    MachineAuth(app, signer.verifier())
+    assert app.test_client().get("/right/", headers=signer.bearer()).status_code == 403
+    with pytest.raises(ConfigurationError, match="above the route"):
+        app.test_client().get("/wrong/", headers=signer.bearer())
+
+
+def test_apps_methods_can_still_be_called_by_hand(app, signer, caplog):
+    MachineAuth(app, signer.verifier())
+    with app.test_request_context(headers=signer.bearer()):
+        assert (app.preprocess_request(), get_identity().machine_id) == (None, "mch_cron")
+        assert app.process_response(response=flask.Response(status=204)).status_code == 204
+        app.log_exception(exc_info=(ValueError, ValueError("the app's own"), None))
+    assert "the app's own" in caplog.text
+
+
+def test_flask_views_get_the_extensions_verdict_within_the_wsgi_middleware(app, signer):
+    app.add_url_rule("/", "view", requires_permissions("read")(lambda: "secret"))
+    MachineAuth(app, signer.verifier(grants={}))
+    app.wsgi_app = wsgi.MachineAuthMiddleware(app.wsgi_app, signer.verifier())
+    assert app.test_client().get("/", headers=signer.bearer(permissions="read")).status_code == 403
+
+
+@pytest.mark.parametrize("is_admitted", [True, False])
+def test_lazy_body_is_closed_whether_it_is_sent_or_replaced(signer, is_admitted):
+    closed = []
+
+    class CatchAll:
+        def __init__(self, environ, start_response):
+            self.ask, self.start_response = lambda: wsgi.get_identity(environ), start_response
+
+        def __iter__(self):
+            try:
+                status = self.ask() and "200 OK"
+            except Exception:
+                status = "500 Oops"
+            self.start_response(status, [("Content-Type", "application/json")])
+            yield b'{"machine": "any"}'
+
+        def close(self):
+            closed.append(True)
+
+    app = wsgi.MachineAuthMiddleware(CatchAll, signer.verifier(), required=False)
+    answer = call_wsgi(app, "GET", "/", signer.bearer().items() if is_admitted else [], "")
+    assert answer.summary == ((200, "any") if is_admitted else (401, "missing_token"))
+    assert closed == [True]
+
+
+def test_server_gets_the_apps_own_body(signer):
+    body = FileWrapper(io.BytesIO())
+    app = wsgi.MachineAuthMiddleware(
+        lambda _, start: start("200 OK", []) or body, signer.verifier()
+    )
+    assert app(create_environ(headers=signer.bearer()), lambda *_: None) is body

@@ -22,17 +22,12 @@ CLIENTS = 6
 MAX_PHASE_SECONDS = 180
 MAX_GROWTH_MB = 5
 MAX_EXTRA_THREADS = 4  # a fetch has two, and may overlap with the end of the one before
+GUNICORN = ("gunicorn", "tests.support.fleet_apps:wsgi", "--preload", "--workers", "2")
+# The number of processes, and the command.
 SERVERS = {
-    "gunicorn": (
-        2,
-        "tests.support.fleet_apps:wsgi",
-        "--preload",
-        "--workers",
-        "2",
-        "--threads",
-        "4",
-    ),
-    "uvicorn": (1, "tests.support.fleet_apps:asgi"),
+    "gunicorn": (2, *GUNICORN, "--threads", "4"),
+    "gevent": (2, *GUNICORN, "--worker-class", "gevent"),
+    "uvicorn": (1, "uvicorn", "tests.support.fleet_apps:asgi"),
 }
 
 
@@ -126,9 +121,7 @@ def soak(server_name, requests):
     with Server() as issuer:
         issuer.publish(old)
         env = {"KEYS_URL": issuer.url, "KEYS_TTL": str(TTL), "KEYS_COOLDOWN": str(COOLDOWN)}
-        with servers.web_server(
-            server_name, *command, env=env, stderr=subprocess.DEVNULL
-        ) as server:
+        with servers.web_server(*command, env=env, stderr=subprocess.DEVNULL) as server:
             traffic, started = Traffic(server.url), time.monotonic()
 
             def phase(name, tokens, seconds=TTL * 2, **options):

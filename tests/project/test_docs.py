@@ -143,7 +143,7 @@ def test_command_line_page(tmp_path):
 
 
 def test_every_page_with_python_is_run_by_a_test():
-    tests = "".join(path.read_text() for path in Path(__file__).parent.glob("test_*.py"))
+    tests = "".join(path.read_text() for path in servers.ROOT.glob("tests/*/*test*.py"))
     assert [page for page in PAGES if blocks(page, "python") and f'("{page}"' not in tests] == []
 
 

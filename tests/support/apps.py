@@ -53,6 +53,7 @@ class Service:
     def __init__(self, adapter, is_async=False):
         self.adapter, self.is_async, self.reached = adapter, is_async, []
         self.stack = contextlib.ExitStack()
+        self.in_view = lambda get_identity: None  # what every view does first
 
     def start(self, verifier, **options):
         """With no verifier, leave the middleware out."""
@@ -64,6 +65,7 @@ class Service:
         return self.call(self.app, method, path, headers, prefix)
 
     def body(self, route, identity, get_identity):
+        self.in_view(get_identity)
         if route == STRICT_ROUTE:
             assert get_identity() is identity
         self.reached.append(route)

@@ -1,0 +1,86 @@
+"""What the guard knows of one request, from its verdict to its answer.
+
+A decorator and `get_identity` refuse by raising, and the app's handlers may make a 500 of that.
+So the refusal is also noted here, and each adapter asks for it as the response passes by.
+"""
+
+from typing import TYPE_CHECKING, cast
+
+from machine_auth._common.errors import (
+    AuthError,
+    ConfigurationError,
+    UnavailableError,
+    without_hint,
+)
+from machine_auth._core.identity import MachineIdentity
+from machine_auth._http.refusal import Refusal, refusal_for
+from machine_auth._http.requirements import Requirement
+
+if TYPE_CHECKING:
+    from machine_auth._http.guard import Guard
+
+VISIT_KEY = "machine_auth.visit"  # in an ASGI scope or a WSGI environ
+
+
+class Visit:
+    """Holds the machine, or else the `failure` that explains why there is none."""
+
+    failure: AuthError | None = None
+    stopped_by: AuthError | None = None  # the failure, if the request must not reach the app
+    is_refused = False  # by us or by the user's handler for our errors, whose answer then stands
+    _raised: AuthError | None = None
+    _logged: AuthError | None = None
+
+    def __init__(self, guard: "Guard", identity: MachineIdentity | None) -> None:
+        self.guard = guard
+        self.identity = identity
+
+    def note_crash(self, error: BaseException) -> None:
+        """Say what the app failed on. Anything but an AuthError keeps the 500 that it deserves."""
+        if isinstance(error, AuthError):
+            self._raised = error
+        elif error.__context__ is not self._raised:  # or else a handler tripped over the refusal
+            self._raised = None
+
+    def refusal_behind(self, status: int) -> AuthError | None:
+        """Return the error to answer with, if a response of this status was made from one."""
+        error = self._raised
+        if status != 500 or error is None or self.is_refused or _was_expected(error):
+            return None
+        return error
+
+    def refuse(self, error: AuthError) -> Refusal:
+        """Log the hint, and return the default response."""
+        self.is_refused = True
+        if error is not self._logged:
+            self.guard.log.record(error)
+        # A view may raise about some other token. A caller told to renew its own would send again.
+        is_blameless = self.failure is None or isinstance(self.failure, UnavailableError)
+        return refusal_for(error, blames_token=not is_blameless)
+
+    def for_app(self, error: AuthError) -> AuthError:
+        """Return the error to raise into the app, which may show its text to the caller."""
+        self.guard.log.record(error)  # now, for it may never come back to us
+        self._raised = self._logged = without_hint(error)
+        return self._raised
+
+
+def require(visit: Visit | None, requirement: Requirement) -> MachineIdentity:
+    """Return the identity if it meets the requirement, or raise."""
+    if visit is None:
+        raise ConfigurationError(
+            "no machine_auth middleware saw this request: "
+            "install MachineAuthMiddleware (in Flask, MachineAuth)"
+        )
+    identity = visit.identity
+    if identity is None:
+        raise visit.for_app(cast(AuthError, visit.failure))
+    if error := requirement.unmet_by(identity):
+        raise visit.for_app(error)
+    return identity
+
+
+def _was_expected(error: AuthError) -> bool:
+    """Tell whether the code that called `get_identity` caught the error itself, and went on."""
+    called = error.__traceback__ and error.__traceback__.tb_next
+    return called is not None and called.tb_frame.f_code.co_name == "get_identity"

@@ -1,0 +1,28 @@
+"""A Django request as the guard reads it, and the way back to what the guard made of it."""
+
+from typing import Any
+
+from django.http import HttpRequest
+
+from machine_auth._http.request import RequestView, environ_header
+
+VISIT_ATTRIBUTE = "_machine_auth_visit"
+
+
+class DjangoView(RequestView):
+    """The same under WSGI and ASGI."""
+
+    def __init__(self, request: HttpRequest) -> None:
+        self._request = request
+
+    def header(self, name: str) -> str | None:
+        return environ_header(self._request.META, name)
+
+    def paths(self) -> tuple[str, ...]:
+        return (self._request.path_info,)
+
+
+def keep_out_of_cache(request: Any) -> None:
+    """Stop a cache around the view from storing this page: a hit would skip the view's check."""
+    # DRF's request passes on reads, but not writes.
+    getattr(request, "_request", request)._cache_update_cache = False  # noqa: SLF001 - Django's

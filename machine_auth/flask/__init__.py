@@ -1,0 +1,21 @@
+"""Flask: the `MachineAuth` extension, and decorators for views."""
+
+from machine_auth._common import extras
+
+extras.require("flask", "flask")
+
+from machine_auth.flask._extension import MachineAuth
+from machine_auth.flask._views import (
+    get_identity,
+    requires_any_permission,
+    requires_machine,
+    requires_permissions,
+)
+
+__all__ = [
+    "MachineAuth",
+    "get_identity",
+    "requires_any_permission",
+    "requires_machine",
+    "requires_permissions",
+]

@@ -1,0 +1,128 @@
+"""Where we stand in a Flask app's handling of a request.
+
+We wrap the app's own methods. Its lists of hooks and handlers would give us only a place among
+others, and the extension that registered last would decide whether a request is checked.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import flask
+
+from machine_auth._common.errors import AuthError, handler_for
+from machine_auth._common.log import logger
+from machine_auth._http.guard import Guard
+from machine_auth._http.vary import vary
+from machine_auth._http.visit import Visit
+from machine_auth.flask._request import current_request, current_visit, judge
+from machine_auth.flask._socketio import SocketWatch
+
+_REFUSED = "_machine_auth_refused"  # in `g`, since the last teardown hooks have no request
+
+Method = Callable[..., Any]
+
+
+class Hooks:
+    """Each wrapper passes on any arguments that it does not know: Flask's vary by version."""
+
+    def __init__(self, app: flask.Flask, guard: Guard) -> None:
+        self._app = app
+        self._guard = guard
+        self._reported: set[type] = set()
+
+    def install(self) -> None:
+        """Wrap the app's methods."""
+        wrappers: dict[str, Method] = {
+            "request_context": SocketWatch(self._app).request_context,
+            "preprocess_request": self._check_first,
+            "_find_error_handler": self._pass_over_catch_alls,
+            "log_exception": self._note_crash,
+            "full_dispatch_request": self._outlast_handlers,
+            "process_response": self._finish_response,
+            "do_teardown_request": self._tear_down,
+            "do_teardown_appcontext": self._tear_down,
+        }
+        for name, wrapper in wrappers.items():
+            setattr(self._app, name, _around(getattr(self._app, name), wrapper))
+
+    def _check_first(self, preprocess: Method, *args: Any) -> Any:
+        visit = judge(self._guard)
+        return self._refuse(visit, visit.stopped_by) if visit.stopped_by else preprocess(*args)
+
+    def _pass_over_catch_alls(self, find: Method, error: Exception, blueprints: list[str]) -> Any:
+        visit = current_visit()
+        if visit is not None:
+            visit.note_crash(getattr(error, "original_exception", None) or error)
+        if not isinstance(error, AuthError):
+            return find(error, blueprints)
+        visit = visit or judge(self._guard)
+        for name in (*blueprints, None):
+            if handler := handler_for(error, self._app.error_handler_spec[name][None]):
+                visit.is_refused = True
+                return handler
+        return functools.partial(self._refuse, visit)
+
+    def _note_crash(self, log: Method, *args: Any) -> None:
+        """Flask-RESTX and Flask-RESTful ask for no handler, but they do come here."""
+        visit, crash = current_visit(), args[-1] and args[-1][1]
+        if visit is not None and crash:
+            visit.note_crash(crash)
+        if visit is None or not isinstance(crash, AuthError):
+            log(*args)
+
+    def _outlast_handlers(self, dispatch: Method, *args: Any) -> Any:
+        """A catch-all may itself crash on a refusal. Flask-RESTX would then skip the rest."""
+        try:
+            return dispatch(*args)
+        except Exception as crash:
+            if (visit := current_visit()) is None:
+                raise
+            visit.note_crash(crash)
+            if (error := visit.refusal_behind(500)) is None:
+                raise
+            self._report(crash)
+        return self._app.finalize_request(*args, self._refuse(visit, error))
+
+    def _finish_response(self, process: Method, *args: Any) -> Any:
+        *context, response = args
+        visit = current_visit()
+        if visit is not None and (error := visit.refusal_behind(response.status_code)):
+            response = self._app.make_response(self._refuse(visit, error))
+        try:
+            response = process(*context, response)
+        except Exception as failure:
+            if visit is None or not visit.is_refused:
+                raise
+            self._report(failure)
+        response.headers["Vary"] = vary(*response.headers.getlist("Vary"))
+        return response
+
+    def _tear_down(self, tear_down: Method, *args: Any) -> None:
+        try:
+            tear_down(*args)
+        except Exception as failure:
+            if _REFUSED not in flask.g:
+                raise
+            self._report(failure)
+
+    def _refuse(self, visit: Visit, error: AuthError) -> Any:
+        setattr(flask.g, _REFUSED, True)
+        app, on_error = self._app, visit.guard.on_error
+        status, headers, body = visit.refuse(error)
+        response = app.ensure_sync(on_error)(current_request(), error) if on_error else None
+        return app.response_class(body, status, headers) if response is None else response
+
+    def _report(self, failure: Exception) -> None:
+        # Once for each kind, since anyone can have a request refused.
+        if type(failure) not in self._reported:
+            self._reported.add(type(failure))
+            logger.error(
+                "a hook or an error handler failed on a refused request, for which "
+                "before_request hooks may not have run; the refusal stands",
+                exc_info=failure,
+            )
+
+
+def _around(method: Method, wrapper: Method) -> Method:
+    return functools.wraps(method)(lambda *args, **named: wrapper(method, *args, *named.values()))

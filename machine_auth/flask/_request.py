@@ -1,0 +1,46 @@
+"""Flask's current request, and what the guard made of it."""
+
+from typing import Any
+
+import flask
+
+from machine_auth._http.guard import Guard
+from machine_auth._http.request import RequestView, environ_header
+from machine_auth._http.visit import Visit
+
+# On the request, because `g` can outlive it.
+_VISIT_ATTRIBUTE = "_machine_auth_visit"
+
+
+class _View(RequestView):
+    def __init__(self, request: flask.Request) -> None:
+        self._request = request
+
+    def header(self, name: str) -> str | None:
+        return environ_header(self._request.environ, name)
+
+    def paths(self) -> tuple[str, ...]:
+        return (self._request.path,)
+
+    def is_automatic_options(self) -> bool:
+        is_automatic = getattr(self._request.url_rule, "provide_automatic_options", False)
+        return self._request.method == "OPTIONS" and is_automatic
+
+
+def current_request() -> Any:
+    """Return the request itself, not Flask's proxy."""
+    return flask.request._get_current_object()  # type: ignore[attr-defined]  # noqa: SLF001 - Flask's
+
+
+def judge(guard: Guard) -> Visit:
+    """Have the guard look at the current request, and put the outcome on it."""
+    request = current_request()
+    visit = guard.judge(_View(request))
+    setattr(request, _VISIT_ATTRIBUTE, visit)
+    request.machine_identity = visit.identity
+    return visit
+
+
+def current_visit() -> Visit | None:
+    """Return None unless there is a request that has been judged."""
+    return getattr(current_request(), _VISIT_ATTRIBUTE, None) if flask.request else None

@@ -1,0 +1,102 @@
+"""Django's cache gives a machine's page to no one else. Django 5.2.0 leaves that to us."""
+
+import pytest
+from django.core import checks
+from django.core.cache import cache
+from django.http import HttpResponse
+from django.test import Client, override_settings
+from django.views.decorators.cache import cache_page
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+from machine_auth.django import get_identity, requires_permissions
+from machine_auth.django.drf import MachineAuthentication, has_permissions
+from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
+
+UPDATE = "django.middleware.cache.UpdateCacheMiddleware"
+FETCH = "django.middleware.cache.FetchFromCacheMiddleware"
+needs_read, cached = requires_permissions("read"), cache_page(60)
+
+
+def site(signer, view, middleware):
+    cache.clear()
+    return override_settings(
+        ROOT_URLCONF=urlconf([("/", view)]),
+        MIDDLEWARE=middleware,
+        MACHINE_AUTH={"VERIFIER": signer.verifier(), "REQUIRED": False},
+    )
+
+
+def page(request):
+    return HttpResponse()
+
+
+class Api(APIView):
+    authentication_classes = (MachineAuthentication,)
+    permission_classes = (has_permissions("read"),)
+
+    def get(self, request):
+        return Response()
+
+
+@pytest.mark.parametrize(
+    ("view", "middleware"),
+    [
+        (needs_read(page), [UPDATE, DJANGO_MIDDLEWARE, FETCH]),
+        (needs_read(page), [DJANGO_MIDDLEWARE, UPDATE, FETCH]),
+        (needs_read(page), [UPDATE, FETCH, DJANGO_MIDDLEWARE]),
+        (cached(needs_read(page)), [DJANGO_MIDDLEWARE]),
+        (needs_read(cached(page)), [DJANGO_MIDDLEWARE]),
+        (Api.as_view(), [UPDATE, FETCH]),
+        (cached(Api.as_view()), []),
+    ],
+)
+def test_cache_never_answers_in_place_of_a_check(signer, clock, view, middleware):
+    reader = signer.bearer(permissions="read")
+    with site(signer, view, middleware):
+        statuses = [Client().get("/", headers=h).status_code for h in (reader, signer.bearer(), {})]
+        clock.advance(65)
+        assert [*statuses, Client().get("/", headers=reader).status_code] == [200, 403, 401, 401]
+
+
+def test_page_that_asked_who_is_calling_is_not_shared(signer):
+    view = cached(lambda request: HttpResponse(get_identity(request).machine_id))
+    with site(signer, view, [DJANGO_MIDDLEWARE]):
+        for name in ("mch_a", "mch_b"):
+            assert Client().get("/", headers=signer.bearer(sub=name)).text == name
+
+
+def test_site_cache_keeps_a_page_for_each_token(signer):
+    runs = []
+
+    def view(request):
+        runs.append(str(getattr(request, "user", "no one")))
+        return HttpResponse(runs[-1])
+
+    callers = {"no one": {}, "mch_a": signer.bearer(sub="mch_a"), "mch_cron": signer.bearer()}
+    with site(signer, view, [UPDATE, DJANGO_MIDDLEWARE, FETCH]):
+        for name, headers in [*callers.items()] * 2:
+            assert Client().get("/", headers=headers).text == name
+    assert runs == list(callers)
+
+
+def test_cache_below_the_decorator_still_saves_work(signer):
+    runs = []
+    view = needs_read(cached(lambda request: runs.append(1) or HttpResponse()))
+    with site(signer, view, [DJANGO_MIDDLEWARE]):
+        for _ in range(2):
+            assert Client().get("/", headers=signer.bearer(permissions="read")).status_code == 200
+    assert runs == [1]
+
+
+@pytest.mark.parametrize(
+    ("middleware", "warnings"),
+    [
+        ([UPDATE, DJANGO_MIDDLEWARE, FETCH], []),
+        ([DJANGO_MIDDLEWARE, UPDATE, FETCH], ["machine_auth.W005"]),
+        ([UPDATE, FETCH, DJANGO_MIDDLEWARE], ["machine_auth.W005"]),
+    ],
+)
+def test_cache_middleware_on_the_wrong_side_is_a_warning(signer, middleware, warnings):
+    with site(signer, page, middleware):
+        assert [message.id for message in checks.run_checks(tags=["machine_auth"])] == warnings

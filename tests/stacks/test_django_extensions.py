@@ -1,0 +1,144 @@
+"""django-ninja, django-simple-history and drf-spectacular."""
+
+import functools
+import subprocess
+import sys
+import types
+
+import httpx
+import pytest
+from django.http import HttpResponse
+from django.test import Client, override_settings
+from django.urls import path
+from ninja import NinjaAPI, Router
+
+from examples.demo import servers
+from machine_auth import ConfigurationError, ForbiddenError
+from machine_auth.django import requires_permissions
+from tests.support.apps import DJANGO_MIDDLEWARE
+
+needs_read = requires_permissions("read")
+
+
+@pytest.fixture
+def api():
+    return NinjaAPI()
+
+
+def site(api, signer, **settings):
+    urls = types.ModuleType("urls")
+    urls.urlpatterns = [path("", api.urls)]
+    return override_settings(
+        ROOT_URLCONF=urls,
+        MIDDLEWARE=[DJANGO_MIDDLEWARE],
+        MACHINE_AUTH={"VERIFIER": signer.verifier()},
+        **settings,
+    )
+
+
+@pytest.fixture(params=["sync", "async"])
+def view(request):
+    def jobs(request):
+        return "secret"
+
+    async def async_jobs(request):
+        return "secret"
+
+    return jobs if request.param == "sync" else async_jobs
+
+
+def statuses(signer, url):
+    callers = [signer.bearer(), signer.bearer(permissions="read")]
+    return [Client().get(url, headers=each).status_code for each in callers]
+
+
+@pytest.mark.parametrize("debug", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "status", "expected"),
+    [(None, 0, 403), (Exception, 500, 403), (ForbiddenError, 418, 418)],
+)
+def test_ninja_refuses_beside_its_own_handlers(api, view, signer, debug, kind, status, expected):
+    api.get("/")(needs_read(view))
+    if kind:
+        api.add_exception_handler(kind, lambda *_: HttpResponse(status=status))
+    with site(api, signer, DEBUG=debug):
+        assert statuses(signer, "/") == [expected, 200]
+
+
+def other_decorator(view):
+    return functools.wraps(view)(lambda request: view(request))
+
+
+@pytest.mark.parametrize("between", [lambda view: view, other_decorator])
+def test_decorator_above_ninjas_routes_leaves_none_open(api, view, signer, between):
+    router = Router()
+    needs_read(between(api.get("/a")(router.get("/b")(view))))
+    api.add_router("", router)
+    with site(api, signer):
+        for url in ("/a", "/b"):
+            with pytest.raises(ConfigurationError, match="jobs is above the route"):
+                Client().get(url, headers=signer.bearer())
+
+
+def test_one_function_may_serve_a_plain_ninja_route_and_a_guarded_one(api, view, signer):
+    api.get("/plain")(view)
+    api.get("/guarded")(needs_read(view))
+    with site(api, signer):
+        assert statuses(signer, "/plain") + statuses(signer, "/guarded") == [200, 200, 403, 200]
+
+
+def test_history_names_the_machines_account(env, signer, tmp_path):
+    app, env = "tests.stacks.served_apps:history", env | {"DB": str(tmp_path / "db")}
+    with servers.web_server("uvicorn", app, "--factory", "--lifespan", "off", env=env) as server:
+        for kind in ("sync", "async"):
+            headers = signer.bearer(sub=f"mch_{kind}")
+            response = httpx.post(f"{server.url}/{kind}", headers=headers, timeout=60)
+            assert (response.status_code, response.text) == (200, f"mch_{kind}")
+
+
+SCHEMA_PROGRAM = """
+import django
+from django.conf import settings
+
+settings.configure(REST_FRAMEWORK={
+    "DEFAULT_AUTHENTICATION_CLASSES": ["machine_auth.django.drf.MachineAuthentication"],
+    "DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema",
+})
+django.setup()
+%s
+from django.urls import path
+from drf_spectacular.generators import SchemaGenerator
+from rest_framework.views import APIView
+
+class Jobs(APIView):
+    def delete(self, request): ...
+
+schema = SchemaGenerator(patterns=[path("jobs", Jobs.as_view())]).get_schema(public=True)
+print(schema["components"]["securitySchemes"], schema["paths"]["/jobs"]["delete"]["security"][0])
+"""
+OURS = "{'MachineToken': {'type': 'http', 'scheme': 'bearer', 'bearerFormat': 'JWT'}} "
+OURS += "{'MachineToken': []}\n"
+USERS_OWN = """
+import machine_auth.django.drf
+from drf_spectacular.extensions import OpenApiAuthenticationExtension
+
+class Own(OpenApiAuthenticationExtension):
+    target_class, name = "machine_auth.django.drf.MachineAuthentication", "own"
+    def get_security_definition(self, auto_schema): return {}
+"""
+
+
+@pytest.mark.parametrize(
+    ("first", "expected"),
+    [
+        ("import rest_framework.views", OURS),
+        ("import drf_spectacular.openapi", OURS),
+        ("import drf_spectacular.extensions", OURS),
+        ("import machine_auth.django.drf", OURS),
+        (USERS_OWN, "{'own': {}} {'own': []}\n"),
+    ],
+    ids=["drf", "openapi", "extensions", "ours", "users-own"],
+)
+def test_schema_shows_the_scheme_whatever_is_imported_first(first, expected):
+    command = [sys.executable, "-c", SCHEMA_PROGRAM % first]
+    assert subprocess.check_output(command, text=True, timeout=60) == expected
