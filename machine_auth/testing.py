@@ -11,11 +11,12 @@ from joserfc.jwk import JWKRegistry
 from machine_auth._common import options as checked
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import listed, quoted
+from machine_auth._core.engine import Engine
 from machine_auth._core.multi import AnyVerifier, members_of
-from machine_auth._core.verifier import Verifier
+from machine_auth._core.verifier import engine_of
 from machine_auth._keys.algorithms import KEY_KINDS
-from machine_auth._keys.static import StaticKeys
-from machine_auth.issuer._local import DEFAULT_EXPIRY
+from machine_auth._keys.static import StaticKeys, fixed_keys_of
+from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY
 from machine_auth.issuer._signing import public_jwk, sign
 
 __all__ = ["FakeIssuer", "fake_issuer"]
@@ -24,10 +25,10 @@ __all__ = ["FakeIssuer", "fake_issuer"]
 class _Signer:
     """A throwaway key of a kind that one verifier accepts."""
 
-    def __init__(self, verifier: Verifier) -> None:
-        self.verifier = verifier
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
         # KEY_KINDS lists the keys that are quick to generate first.
-        self.algorithm = next(name for name in KEY_KINDS if name in verifier._algorithms)
+        self.algorithm = next(name for name in KEY_KINDS if name in engine.algorithms)
         key_type, curve = KEY_KINDS[self.algorithm]
         self.key = JWKRegistry.generate_key(key_type, curve)
 
@@ -63,10 +64,10 @@ class FakeIssuer:
                 f"issuer is {quoted(issuer)}; the verifier has {listed(tuple(self._signers))}"
             )
         signer = self._signers[issuer]
-        rules = signer.verifier._rules
+        rules = signer.engine.rules
         if expires_in_seconds is None:
             expires_in_seconds = min(DEFAULT_EXPIRY, rules.max_lifetime)
-        issued_at: float = int(signer.verifier._clock())
+        issued_at: float = int(signer.engine.clock())
         if expired:
             issued_at -= expires_in_seconds + rules.leeway + 1
         payload = {
@@ -104,10 +105,10 @@ def fake_issuer(verifier: AnyVerifier) -> Iterator[FakeIssuer]:
 
     Every other rule still applies. Nothing minted in the block passes after it.
     """
-    signers = {member._issuer: _Signer(member) for member in members_of(verifier)}
+    signers = {engine.issuer: _Signer(engine) for engine in map(engine_of, members_of(verifier))}
     with contextlib.ExitStack() as undo:
         for signer in signers.values():
             # Cached tokens are tied to the keys that verified them, so both swaps void them.
-            undo.callback(setattr, signer.verifier, "_keys", signer.verifier._keys)
-            signer.verifier._keys = StaticKeys(public_jwk(signer.key, signer.algorithm))._source
+            undo.callback(setattr, signer.engine, "keys", signer.engine.keys)
+            signer.engine.keys = fixed_keys_of(StaticKeys(public_jwk(signer.key, signer.algorithm)))
         yield FakeIssuer(signers)

@@ -12,7 +12,7 @@ from machine_auth._common.errors import AuthError
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
 from machine_auth._http.guard import Guard
-from machine_auth._http.request import RequestView, environ_header
+from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.requirements import ANY_MACHINE
 from machine_auth._http.vary import vary
 from machine_auth._http.visit import VISIT_KEY, Visit, require
@@ -67,8 +67,8 @@ class _Exchange(RequestView):
         self._environ = environ
         self._start_response = start_response
 
-    def header(self, name: str) -> str | None:
-        return environ_header(self._environ, name)
+    def header(self, name: HeaderName) -> str | None:
+        return self._environ.get(name.environ_key)
 
     def paths(self) -> tuple[str, ...]:
         return (get_path_info(self._environ),)

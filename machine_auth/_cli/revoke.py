@@ -12,10 +12,10 @@ from machine_auth._cli.console import Exit, pasted_text, readable_time, token_in
 from machine_auth._common import options
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._common.text import one_line, quoted, unwrapped
-from machine_auth._core.clerk import MACHINE_ID, MACHINE_PREFIX
+from machine_auth._core import clerk
 from machine_auth._core.environment import revocation_store
-from machine_auth._core.parsing import unverified_claims
-from machine_auth._revocation.base import Revocations, lapse_time
+from machine_auth._core.reading import unverified_claims
+from machine_auth.revocation._base import Revocations, lapse_time
 
 _JWT = re.compile(r"\beyJ[\w\s-]*\.")
 
@@ -71,7 +71,7 @@ def _typed_id(argument: str) -> str:
 
 
 def _revoke_machine(store: Revocations, machine_id: str) -> None:
-    if machine_id.startswith(MACHINE_PREFIX) and not MACHINE_ID.fullmatch(machine_id):
+    if clerk.objection_to(machine_id):
         raise ConfigurationError(f"no machine can have the id {quoted(machine_id)}: give one id")
     store.revoke_machine(machine_id)
     print(f"revoked the machine {quoted(machine_id)}")

@@ -13,8 +13,8 @@ from machine_auth._cli.console import Exit
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import quoted
 from machine_auth._common.urls import is_loopback
-from machine_auth.issuer._api import IssuerApi
-from machine_auth.issuer._local import checked_machine_id
+from machine_auth.issuer._clerk.api import IssuerApi
+from machine_auth.issuer._clerk.claims import checked_machine_id
 
 _DEFAULT_MACHINE = "mch_local"
 

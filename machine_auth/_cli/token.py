@@ -9,7 +9,7 @@ from machine_auth._cli.console import Exit
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import quoted
-from machine_auth.issuer._local import DEFAULT_EXPIRY, checked_machine_id
+from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY, checked_machine_id
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

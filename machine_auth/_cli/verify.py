@@ -11,7 +11,7 @@ from machine_auth._common.errors import AuthError, UnavailableError
 from machine_auth._common.log import logger
 from machine_auth._common.text import one_line
 from machine_auth._core.identity import is_time
-from machine_auth._core.parsing import DEFAULT_MAX_TOKEN_SIZE, unverified_claims
+from machine_auth._core.reading import DEFAULT_MAX_TOKEN_SIZE, unverified_claims
 from machine_auth._core.verifier import Verifier
 
 

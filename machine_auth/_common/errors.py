@@ -89,6 +89,14 @@ class UnavailableError(AuthError):
         self.retry_after = retry_after
 
 
+class LoadError(Exception):
+    """Internal: a call or a load failed. The message is for the operator, and is safe to log."""
+
+    def __init__(self, message: str, *, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
 def without_hint(error: AuthError) -> AuthError:
     """Return a copy whose text is fit for the caller. Its `hint` attribute stays."""
     copy = type(error).__new__(type(error), error.code, error.description)

@@ -13,16 +13,17 @@ class ForkSafe:
     """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self.lock = threading.Lock()
         _instances.add(self)
 
-    def _after_fork(self) -> None:
-        self._lock = threading.Lock()
+    def after_fork(self) -> None:
+        """In the child, forget what the parent's other threads were doing."""
+        self.lock = threading.Lock()
 
 
 def _reset_child() -> None:
     for instance in list(_instances):
-        instance._after_fork()
+        instance.after_fork()
 
 
 _instances: weakref.WeakSet[ForkSafe] = weakref.WeakSet()

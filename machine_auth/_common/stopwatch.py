@@ -11,19 +11,20 @@ class Stopwatch:
     """Runs with the steady clock, and jumps ahead whenever the wall clock does."""
 
     def __init__(self) -> None:
-        # How far the wall clock is ahead of the steady one, and the sum of its jumps forward.
-        # One tuple, so that threads need no lock.
-        self._state = (_wall_lead(), 0.0)
+        # The least and most that the wall clock is ahead of the steady one, and the sum of its
+        # jumps forward. One tuple, so that threads need no lock.
+        lead = _wall_lead()
+        self._state = (lead - _TOLERANCE, lead + _TOLERANCE, 0.0)
 
     def now(self) -> float:
         """Return seconds since some moment in the past."""
-        lead, skipped = self._state
+        least, most, skipped = self._state
         steady = time.monotonic() if _BOOT_CLOCK is None else time.clock_gettime(_BOOT_CLOCK)
-        if -_TOLERANCE < time.time() - steady - lead < _TOLERANCE:
+        if least < time.time() - steady < most:
             return steady + skipped
-        new_lead = _wall_lead()
-        skipped += max(new_lead - lead, 0)
-        self._state = (new_lead, skipped)
+        lead = _wall_lead()
+        skipped += max(lead - (least + most) / 2, 0)
+        self._state = (lead - _TOLERANCE, lead + _TOLERANCE, skipped)
         return _steady() + skipped
 
     def slept(self) -> float:

@@ -14,6 +14,11 @@ _MIN_BUDGET = 1024 * 1024
 Entry: TypeAlias = tuple[MachineIdentity, float, float, object, int]
 
 
+def weigh(payload: bytes, identity: MachineIdentity) -> int:
+    """Estimate an entry's bytes, from above: a string cut from the payload may take four a byte."""
+    return 800 + 5 * len(payload) + 200 * (len(identity.permissions) + len(identity.audience))
+
+
 class TokenCache(ForkSafe):
     """Drops the oldest entry first: tokens are short-lived, and so a hit needs no lock."""
 
@@ -28,34 +33,21 @@ class TokenCache(ForkSafe):
     def __len__(self) -> int:
         return len(self._entries)
 
-    def add(
-        self,
-        digest: bytes,
-        identity: MachineIdentity,
-        valid_from: float,
-        valid_until: float,
-        edition: object,
-    ) -> None:
+    def add(self, digest: bytes, entry: Entry) -> None:
         """Remember a token, and make room for it."""
         if self._size == 0:
             return
-        weight = _weigh(identity)
-        with self._lock:
-            if replaced := self._entries.pop(digest, None):
-                self._weight -= replaced[-1]
-            self._entries[digest] = (identity, valid_from, valid_until, edition, weight)
-            self._weight += weight
-            while len(self._entries) > self._size or self._weight > self._budget:
-                _, oldest = self._entries.popitem(last=False)
+        entries = self._entries
+        with self.lock:
+            if digest in entries:
+                self._weight -= entries.pop(digest)[-1]
+            entries[digest] = entry
+            self._weight += entry[-1]
+            while len(entries) > self._size or self._weight > self._budget:
+                _, oldest = entries.popitem(last=False)
                 self._weight -= oldest[-1]
 
-    def _after_fork(self) -> None:
-        super()._after_fork()
-        # The fork may have come in the middle of `add`.
+    def after_fork(self) -> None:
+        """Count again, for the fork may have come in the middle of `add`."""
+        super().after_fork()
         self._weight = sum(entry[-1] for entry in self._entries.values())
-
-
-def _weigh(identity: MachineIdentity) -> int:
-    """Estimate an entry's bytes, from above: a string cut from the payload may take four a byte."""
-    strings = len(identity.permissions) + len(identity.audience)
-    return 800 + 5 * len(identity._payload) + 200 * strings

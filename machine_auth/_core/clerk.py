@@ -1,19 +1,58 @@
-"""What is particular to Clerk."""
+"""What is particular to Clerk when verifying: its ids, headers, opaque tokens and variables."""
 
 import base64
 import re
+from collections.abc import Mapping
 
-from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.errors import ConfigurationError, InvalidTokenError
+from machine_auth._common.options import from_environment
+from machine_auth._common.text import quoted
 
 MACHINE_PREFIX = "mch_"
-MACHINE_ID = re.compile(r"mch_[A-Za-z0-9_]{1,92}")
 # One key signs every kind of Clerk token. The `cat` header tells them apart.
 MACHINE_CATEGORY = "cl_B7d4PD333AAA"
-MAX_SKEW = 300  # the most seconds that Clerk lets a token allow for clocks that disagree
-OPAQUE_PREFIXES = ("mt_", "m2m_", "oat_", "ak_")
+PEM_VARIABLE = "CLERK_JWT_KEY"
 
+_MACHINE_ID = re.compile(r"mch_[A-Za-z0-9_]{1,92}")
+_OPAQUE_PREFIXES = (b"mt_", b"m2m_", b"oat_", b"ak_")
 _PUBLISHABLE_KEY = re.compile(r"pk_(?:test|live)_([A-Za-z0-9+/]+)=*")
 _HOST = re.compile(rb"([A-Za-z0-9.-]+(?::[0-9]+)?)\$")
+
+
+def refuse_if_opaque(token: bytes) -> None:
+    """Give a better reason than "malformed" for what Clerk mints by default."""
+    if token.startswith(_OPAQUE_PREFIXES):
+        raise InvalidTokenError(
+            "opaque_token",
+            "this is an opaque Clerk token or a secret key, and a JWT is needed: mint one "
+            'through POST /v1/m2m_tokens with token_format "jwt", as ClerkTokens does',
+        )
+
+
+def other_category(header: Mapping[str, object]) -> str | None:
+    """Return the `cat` header, fit to show, if it marks some other kind of token."""
+    category = header.get("cat", MACHINE_CATEGORY)
+    return None if category == MACHINE_CATEGORY else quoted(category)
+
+
+def objection_to(subject: str, other_category: str | None = None) -> str | None:
+    """Say why a subject with Clerk's prefix is no machine. Other subjects are not Clerk's."""
+    if not subject.startswith(MACHINE_PREFIX):
+        return None
+    if not _MACHINE_ID.fullmatch(subject):
+        return f"sub is {quoted(subject)}, not {_MACHINE_ID.pattern}"
+    return other_category and f"the cat header is {other_category}, not a machine token's"
+
+
+def issuer_from_environment() -> str | None:
+    """Return the issuer that a publishable key in the environment names."""
+    for variable in ("CLERK_PUBLISHABLE_KEY", "NEXT_PUBLIC_CLERK_PUBLISHABLE_KEY"):
+        if publishable_key := from_environment(variable):
+            try:
+                return issuer_of(publishable_key)
+            except ConfigurationError as error:
+                raise ConfigurationError(f"{variable}: {error}") from None
+    return None
 
 
 def issuer_of(publishable_key: object) -> str:

@@ -7,7 +7,7 @@ from machine_auth._common.options import from_environment
 from machine_auth._common.text import unwrapped
 from machine_auth._core import clerk
 from machine_auth._keys.static import StaticKeys
-from machine_auth._revocation.redis import DEFAULT_PREFIX, RedisRevocations
+from machine_auth.revocation._redis import DEFAULT_PREFIX, RedisRevocations
 
 _LISTS = {"audience": "MACHINE_AUTH_AUDIENCE", "subject_prefixes": "MACHINE_AUTH_SUBJECT_PREFIXES"}
 
@@ -36,24 +36,19 @@ def revocation_store(url: str | None = None, prefix: str | None = None) -> Redis
 
 
 def _issuer() -> str:
-    if issuer := from_environment("MACHINE_AUTH_ISSUER"):
+    if issuer := from_environment("MACHINE_AUTH_ISSUER") or clerk.issuer_from_environment():
         return issuer
-    for variable in ("CLERK_PUBLISHABLE_KEY", "NEXT_PUBLIC_CLERK_PUBLISHABLE_KEY"):
-        if publishable_key := from_environment(variable):
-            try:
-                return clerk.issuer_of(publishable_key)
-            except ConfigurationError as error:
-                raise ConfigurationError(f"{variable}: {error}") from None
     raise ConfigurationError("no issuer is set: set MACHINE_AUTH_ISSUER or CLERK_PUBLISHABLE_KEY")
 
 
 def _key_options() -> dict[str, Any]:
-    url, pem = from_environment("MACHINE_AUTH_JWKS_URL"), from_environment("CLERK_JWT_KEY")
+    variable = clerk.PEM_VARIABLE
+    url, pem = from_environment("MACHINE_AUTH_JWKS_URL"), from_environment(variable)
     if pem is None:
         return {"jwks_url": url}
     if url is not None:
-        raise ConfigurationError("MACHINE_AUTH_JWKS_URL and CLERK_JWT_KEY are both set: unset one")
+        raise ConfigurationError(f"MACHINE_AUTH_JWKS_URL and {variable} are both set: unset one")
     try:
         return {"keys": StaticKeys(pem)}
     except ConfigurationError as error:
-        raise ConfigurationError(f"CLERK_JWT_KEY: {error}") from None
+        raise ConfigurationError(f"{variable}: {error}") from None

@@ -11,7 +11,7 @@ _EARLIEST, _LATEST = -62_135_596_800, 253_402_300_799  # the years 1 to 9999
 
 def is_time(value: Any) -> bool:
     """Tell whether a claim is a Unix time that a datetime can hold. A boolean is not."""
-    return type(value) in (int, float) and _EARLIEST <= value <= _LATEST
+    return (type(value) is int or type(value) is float) and _EARLIEST <= value <= _LATEST
 
 
 def to_datetime(unix_time: float) -> datetime:

@@ -1,22 +1,24 @@
-"""From a string to a token's parts. Nothing here is trusted yet, and nothing does I/O."""
+"""From bytes to a token's parts. Nothing here is trusted yet, and nothing does I/O."""
 
 import binascii
+import functools
 import json
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from machine_auth._common.errors import InvalidTokenError
 from machine_auth._common.text import quoted
-from machine_auth._core.clerk import MACHINE_CATEGORY, OPAQUE_PREFIXES
+from machine_auth._core import clerk
 
-DEFAULT_MAX_TOKEN_SIZE = 32_768
 _MAX_DEPTH = 64
+_MAX_KEPT_HEADER = 256
 _CONTAINERS = (dict, list)
 _TYPES = ("jwt", "jose", "at+jwt")
 # To the standard alphabet. The characters that only it allows become one that neither does.
 _FROM_URLSAFE = bytes.maketrans(b"-_+/=", b"+/!!!")
+# By length modulo 4: the padding, and the last characters that leave no spare bits set.
+_ENDINGS = ((b"", b""), (b"===", b""), (b"==", b"AQgw"), (b"=", b"AEIMQUYcgkosw048"))
 
 
 class Header(NamedTuple):
@@ -24,14 +26,13 @@ class Header(NamedTuple):
 
     algorithm: str | None
     kid: str | None
-    other_category: str | None  # shown, if Clerk's `cat` marks some other kind of token
+    other_category: str | None
 
 
 @dataclass(slots=True, repr=False)
 class Token:
     """A well-formed token whose signature has not been checked."""
 
-    header_segment: bytes
     header: Header
     payload: bytes
     claims: dict[str, Any]
@@ -39,74 +40,50 @@ class Token:
     signature: bytes
 
 
-def encode(token: object, max_size: int) -> bytes:
-    """Apply the checks that cost the same at any size, and return the token's bytes."""
-    if not isinstance(token, str):
-        raise _malformed(f"the token is a {type(token).__name__}, not a str")
-    if len(token) > max_size:
-        raise InvalidTokenError(
-            "token_too_large",
-            f"the token has {len(token)} characters; max_token_size is {max_size}",
-        )
-    if not token.isascii():
-        raise _malformed("the token has characters outside ASCII")
-    return token.encode()
-
-
-def parse(token: bytes, known_headers: Mapping[bytes, Header]) -> Token:
+def parse(token: bytes) -> Token:
     """Split and decode a compact JWS (RFC 7515 7.1), or raise InvalidTokenError."""
-    segments = token.split(b".", 3)
-    if len(segments) != 3:
-        if token[:4].decode().startswith(OPAQUE_PREFIXES):
-            raise InvalidTokenError(
-                "opaque_token",
-                "this is an opaque Clerk token or a secret key, and a JWT is needed: mint one "
-                'through POST /v1/m2m_tokens with token_format "jwt", as ClerkTokens does',
-            )
-        raise _malformed("a JWT has three parts with a dot between them")
-    header_segment, payload_segment, signature_segment = segments
-    header = known_headers.get(header_segment) or _parse_header(header_segment)
+    signed_part, _, signature_segment = token.rpartition(b".")
+    header_segment, dot, payload_segment = signed_part.partition(b".")
+    if not dot or payload_segment.find(b".") >= 0:
+        clerk.refuse_if_opaque(token)
+        raise malformed("a JWT has three parts with a dot between them")
+    is_short = len(header_segment) <= _MAX_KEPT_HEADER
+    header = (_kept_header if is_short else _parse_header)(header_segment)
     signature = _decode("signature", signature_segment)
     payload = _decode("payload", payload_segment)
-    claims = _json_object("payload", payload)
-    signed_part = token[: -len(signature_segment) - 1]
-    return Token(header_segment, header, payload, claims, signed_part, signature)
-
-
-def unverified_claims(token: object, max_size: int = DEFAULT_MAX_TOKEN_SIZE) -> dict[str, Any]:
-    """Return what a token says of itself. Never let anyone in on the strength of it."""
-    return parse(encode(token, max_size), {}).claims
+    return Token(header, payload, _json_object("payload", payload), signed_part, signature)
 
 
 def _parse_header(segment: bytes) -> Header:
     members = _json_object("header", _decode("header", segment))
     if "crit" in members or "b64" in members:
-        raise _malformed("the header has crit or b64, and no JWS extension is supported")
+        raise malformed("the header has crit or b64, and no JWS extension is supported")
     kind = members.get("typ", "JWT")
     # RFC 7515 4.1.9: "application/" is implied, so both spellings name one type.
     if not isinstance(kind, str) or kind.lower().removeprefix("application/") not in _TYPES:
-        raise _malformed(f"typ is {quoted(kind)}; expected JWT, JOSE or at+jwt")
+        raise malformed(f"typ is {quoted(kind)}; expected JWT, JOSE or at+jwt")
     if not isinstance(members.get("kid", ""), str):
-        raise _malformed("kid is not a string")
+        raise malformed("kid is not a string")
     algorithm = members.get("alg")
-    category = members.get("cat", MACHINE_CATEGORY)
     return Header(
         algorithm if isinstance(algorithm, str) else None,
         members.get("kid"),
-        None if category == MACHINE_CATEGORY else quoted(category),
+        clerk.other_category(members),
     )
 
 
+_kept_header = functools.lru_cache(2048)(_parse_header)  # an issuer repeats its header
+
+
 def _decode(part: str, segment: bytes) -> bytes:
-    standard = segment.translate(_FROM_URLSAFE) + b"=" * (-len(segment) % 4)
-    try:
-        data = binascii.a2b_base64(standard)
-    except ValueError:
-        data = b""
-    # The round trip refuses stray characters and spare bits, so bytes have only one spelling.
-    if binascii.b2a_base64(data, newline=False) != standard:
-        raise _malformed(f"the {part} is not unpadded base64url")
-    return data
+    """Refuse stray characters and spare bits, so that bytes have only one spelling."""
+    padding, last_characters = _ENDINGS[len(segment) % 4]
+    if not padding or segment[-1] in last_characters:
+        try:
+            return binascii.a2b_base64(segment.translate(_FROM_URLSAFE) + padding, strict_mode=True)
+        except ValueError:
+            pass
+    raise malformed(f"the {part} is not unpadded base64url")
 
 
 def _finite(literal: str) -> float:
@@ -116,13 +93,16 @@ def _finite(literal: str) -> float:
     return number
 
 
-_decode_json = json.JSONDecoder(parse_float=_finite, parse_constant=_finite).decode
+_decode_json = json.JSONDecoder(parse_float=_finite, parse_constant=_finite).raw_decode
 
 
 def _json_object(part: str, data: bytes) -> dict[str, Any]:
     try:
-        value = _decode_json(data.decode())
-        if b"\\u" in data:
+        text = data.decode().strip(" \t\n\r")
+        value, end = _decode_json(text)
+        if end < len(text):
+            value = None
+        elif "\\" in text and "\\u" in text:  # the first search is the quicker by far
             json.dumps(value, ensure_ascii=False).encode()  # fails on half a surrogate pair
     except OverflowError:
         code = "invalid_claim" if part == "payload" else "malformed_token"
@@ -130,9 +110,9 @@ def _json_object(part: str, data: bytes) -> dict[str, Any]:
     except (ValueError, RecursionError):
         value = None  # raised below, so that the error keeps no link to the token's text
     if not isinstance(value, dict):
-        raise _malformed(f"the {part} is not a JSON object in UTF-8, at most {_MAX_DEPTH} deep")
-    if data.count(b"{") + data.count(b"[") > _MAX_DEPTH and _is_too_deep(value):
-        raise _malformed(f"the {part} is nested more than {_MAX_DEPTH} deep")
+        raise malformed(f"the {part} is not a JSON object in UTF-8, at most {_MAX_DEPTH} deep")
+    if text.count("{") + text.count("[") > _MAX_DEPTH and _is_too_deep(value):
+        raise malformed(f"the {part} is nested more than {_MAX_DEPTH} deep")
     return value
 
 
@@ -148,5 +128,6 @@ def _is_too_deep(value: object) -> bool:
     return bool(level)
 
 
-def _malformed(hint: str) -> InvalidTokenError:
+def malformed(hint: str) -> InvalidTokenError:
+    """Build the refusal."""
     return InvalidTokenError("malformed_token", hint)

@@ -7,10 +7,12 @@ from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
 from machine_auth._common.text import quoted
 
+_ONLY_STRINGS = frozenset({str})
+
 
 def string_list(name: str, value: object) -> list[str]:
     """Require a claim that is not a string to be a list of strings."""
-    if not isinstance(value, list) or not {str}.issuperset(map(type, value)):
+    if not isinstance(value, list) or not _ONLY_STRINGS.issuperset(map(type, value)):
         raise InvalidTokenError("invalid_claim", f"{name} is not a string or a list of strings")
     return value
 

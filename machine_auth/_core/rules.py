@@ -13,6 +13,8 @@ from machine_auth._core.identity import MachineIdentity, is_time
 from machine_auth._core.parsing import Token
 from machine_auth._core.permissions import PermissionRules, string_list
 
+MAX_SKEW = 300  # the most seconds by which we expect an issuer's clock to differ from ours
+
 
 def wrong_issuer(actual: object, trusted: tuple[str, ...]) -> InvalidTokenError:
     """Build the refusal, and point out a near miss."""
@@ -56,33 +58,17 @@ class ClaimRules:
     def apply(self, token: Token, now: float) -> tuple[MachineIdentity, float, float]:
         """Return the identity, and the clock readings from and until which these rules hold."""
         claims = token.claims
-        identity = self._identity(token)
+        _check_types(claims)
+        subject, audience = claims["sub"], _audience_in(claims)
+        permissions = self.permissions.held_by(subject, claims)
         valid_from, valid_until = self._check_times(claims, now)
-        if self._verify_audience:
-            self._check_audience(identity.audience)
-        self._check_subject(identity.machine_id, token.header.other_category)
+        if self._verify_audience and (audience or self.audience):
+            self._check_audience(audience)
+        self._check_subject(subject, token.header.other_category)
         if "cnf" in claims:  # RFC 7800
             raise _invalid("cnf binds the token to a key, so it is not a bearer token")
+        identity = MachineIdentity(claims, token.payload, audience, permissions)
         return identity, valid_from, valid_until
-
-    def _identity(self, token: Token) -> MachineIdentity:
-        claims = token.claims
-        for name in ("exp", "sub"):
-            if name not in claims:
-                raise _invalid(f"{name} is missing")
-        for name in ("exp", "nbf", "iat"):
-            if name in claims and not is_time(claims[name]):
-                raise _invalid(f"{name} is not a Unix time in seconds")
-        for name in ("sub", "jti"):
-            if name in claims and not isinstance(claims[name], str):
-                raise _invalid(f"{name} is not a string")
-        audience = claims.get("aud", "")
-        if isinstance(audience, str):
-            audience = (audience,) if audience else ()
-        else:
-            audience = tuple(string_list("aud", audience))
-        permissions = self.permissions.held_by(claims["sub"], claims)
-        return MachineIdentity(claims, token.payload, audience, permissions)
 
     def _check_times(self, claims: dict[str, Any], now: float) -> tuple[float, float]:
         expiry = claims["exp"]
@@ -94,7 +80,7 @@ class ClaimRules:
                 "the caller must renew its token, or one of the clocks is off",
             )
         # An issuer sets nbf early to allow for skew, so iat counts only where nbf is absent.
-        start = claims.get("nbf", claims.get("iat", -math.inf))
+        start = claims["nbf"] if "nbf" in claims else claims.get("iat", -math.inf)
         valid_from = start - self.leeway
         if now < valid_from:
             raise InvalidTokenError(
@@ -102,9 +88,11 @@ class ClaimRules:
                 f"valid only in {start - now:.0f} s (leeway is {self.leeway:g} s): "
                 "this clock is behind the issuer's",
             )
+        if self.max_lifetime == math.inf:
+            return valid_from, valid_until
         earliest_issue = expiry - self.max_lifetime
         # Held against the clock too, or an iat far ahead would hide a long life.
-        earliest_use = earliest_issue - (clerk.MAX_SKEW if "iat" in claims else 0)
+        earliest_use = earliest_issue - (MAX_SKEW if "iat" in claims else 0)
         issued_at = claims.get("iat", now)
         if issued_at < earliest_issue or now < earliest_use:
             raise InvalidTokenError(
@@ -115,16 +103,15 @@ class ClaimRules:
         return max(valid_from, earliest_use), valid_until
 
     def _check_audience(self, actual: tuple[str, ...]) -> None:
-        if self.audience:
-            if set(actual).isdisjoint(self.audience):
-                raise InvalidTokenError(
-                    "wrong_audience", f"aud is {listed(actual)}; expected {listed(self.audience)}"
-                )
-        elif actual:  # RFC 7519 4.1.3
+        if not self.audience:  # RFC 7519 4.1.3
             raise InvalidTokenError(
                 "wrong_audience",
                 f"aud is {listed(actual)}, but no audience is set: set the audience option "
                 "(MACHINE_AUTH_AUDIENCE) to this service's own id",
+            )
+        if set(actual).isdisjoint(self.audience):
+            raise InvalidTokenError(
+                "wrong_audience", f"aud is {listed(actual)}; expected {listed(self.audience)}"
             )
 
     def _check_subject(self, subject: str, other_category: str | None) -> None:
@@ -133,11 +120,27 @@ class ClaimRules:
                 f"sub is {quoted(subject)}; expected an id after one of the subject_prefixes "
                 f"{listed(self._prefixes)}"
             )
-        if subject.startswith(clerk.MACHINE_PREFIX):
-            if not clerk.MACHINE_ID.fullmatch(subject):
-                raise _not_a_machine(f"sub is {quoted(subject)}, not {clerk.MACHINE_ID.pattern}")
-            if other_category is not None:
-                raise _not_a_machine(f"the cat header is {other_category}, not a machine token's")
+        if objection := clerk.objection_to(subject, other_category):
+            raise _not_a_machine(objection)
+
+
+def _check_types(claims: dict[str, Any]) -> None:
+    if "exp" not in claims or "sub" not in claims:
+        raise _invalid(f"{'sub' if 'exp' in claims else 'exp'} is missing")
+    for name in ("exp", "nbf", "iat"):
+        if not is_time(claims.get(name, 0)):
+            raise _invalid(f"{name} is not a Unix time in seconds")
+    if type(claims["sub"]) is not str:
+        raise _invalid("sub is not a string")
+    if type(claims.get("jti", "")) is not str:
+        raise _invalid("jti is not a string")
+
+
+def _audience_in(claims: dict[str, Any]) -> tuple[str, ...]:
+    audience = claims.get("aud", "")
+    if isinstance(audience, str):
+        return (audience,) if audience else ()
+    return tuple(string_list("aud", audience))
 
 
 def _invalid(hint: str) -> InvalidTokenError:

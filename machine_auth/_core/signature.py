@@ -1,4 +1,4 @@
-"""Whether one of the issuer's keys signed a token, with a second look for a rotated key."""
+"""A token that none of the keys at hand signed gets a second look, for a rotated key."""
 
 from machine_auth._common.errors import InvalidTokenError
 from machine_auth._common.text import listed, quoted
@@ -14,9 +14,9 @@ def look_again(
     """Return a newer key set that vouches for a token that `keys` did not, or raise."""
     # Also after a bad signature, because Clerk may rotate a key under the same kid.
     latest = yield from source.get_other(keys)
-    if latest is not keys and signed_by(latest, token, algorithm):
-        return latest
     kid = token.header.kid
+    if latest is not keys and latest.signed(kid, algorithm, token.signed_part, token.signature):
+        return latest
     if latest.candidates(kid, algorithm):
         raise InvalidTokenError(
             "bad_signature",
@@ -28,11 +28,3 @@ def look_again(
         "unknown_key",
         f"no {algorithm} key matches kid {quoted(kid)}; the issuer's kids: {listed(latest.kids)}",
     )
-
-
-def signed_by(keys: KeySet, token: Token, algorithm: str) -> bool:
-    """Tell whether one of the matching keys verifies the signature."""
-    for key in keys.candidates(token.header.kid, algorithm):
-        if key.signed(algorithm, token.signed_part, token.signature):
-            return True
-    return False

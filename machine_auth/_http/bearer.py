@@ -14,6 +14,9 @@ def bearer_token(header: str | None) -> str:
     """Return the token, or raise. No hint quotes the header: it may be someone's password."""
     if not header:
         raise MissingTokenError("missing_token", "the request has no Authorization header")
+    scheme, _, token = header.partition(" ")
+    if scheme == "Bearer" and token and not (" " in token or "," in token or "\t" in token):
+        return token  # as nearly every caller writes it
     scheme, _, token = header.strip(" \t").partition(" ")
     if scheme.lower() != "bearer":
         if _SECOND_SCHEME.search(_QUOTED.sub('""', header)):

@@ -8,8 +8,10 @@ from machine_auth._core.multi import AnyVerifier, members_of
 from machine_auth._http.bearer import bearer_token
 from machine_auth._http.paths import ExcludedPaths
 from machine_auth._http.refusal import RefusalLog
-from machine_auth._http.request import RequestView
+from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.visit import Visit
+
+_AUTHORIZATION = HeaderName("Authorization")
 
 
 class Guard:
@@ -34,7 +36,7 @@ class Guard:
     def judge(self, request: RequestView) -> Visit:
         """Verify the request's token. A failure is kept, for a decorator may need it later."""
         try:
-            token = bearer_token(request.header("authorization"))
+            token = bearer_token(request.header(_AUTHORIZATION))
             return Visit(self, self.verifier.verify(token))
         except AuthError as error:
             return self._without_identity(request, error)
@@ -42,7 +44,7 @@ class Guard:
     async def ajudge(self, request: RequestView) -> Visit:
         """Like `judge`, but never blocks the event loop."""
         try:
-            token = bearer_token(request.header("authorization"))
+            token = bearer_token(request.header(_AUTHORIZATION))
             return Visit(self, await self.verifier.averify(token))
         except AuthError as error:
             return self._without_identity(request, error)

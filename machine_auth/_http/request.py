@@ -1,8 +1,16 @@
 """All that the guard may ask about a request. Nothing is read until it asks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any
+
+
+class HeaderName:
+    """A header's name as ASGI spells it, and as WSGI and Django do."""
+
+    __slots__ = ("environ_key", "raw")
+
+    def __init__(self, name: str) -> None:
+        self.raw = name.lower().encode()
+        self.environ_key = "HTTP_" + name.upper().replace("-", "_")
 
 
 class RequestView(ABC):
@@ -11,8 +19,8 @@ class RequestView(ABC):
     __slots__ = ()
 
     @abstractmethod
-    def header(self, name: str) -> str | None:
-        """Return the header with this lower-case name. Repeated ones are joined by commas."""
+    def header(self, name: HeaderName) -> str | None:
+        """Return the header's value. Repeated ones are joined by commas."""
 
     @abstractmethod
     def paths(self) -> tuple[str, ...]:
@@ -21,8 +29,3 @@ class RequestView(ABC):
     def is_automatic_options(self) -> bool:
         """Tell whether this is an OPTIONS request that the framework answers without a view."""
         return False
-
-
-def environ_header(environ: Mapping[str, Any], name: str) -> str | None:
-    """Read a header from a WSGI environ, or from Django's imitation of one."""
-    return environ.get("HTTP_" + name.upper().replace("-", "_"))

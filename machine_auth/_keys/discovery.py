@@ -2,13 +2,12 @@
 
 import httpx
 
+from machine_auth._calls.http import Send
 from machine_auth._common import urls
-from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._common.text import quoted
 from machine_auth._keys.jwk import parse_document
 from machine_auth._keys.pem import UnusableKeyError
-from machine_auth._refresh.deadline import LoadError
-from machine_auth._refresh.fetch import Send
 
 
 def find_jwks_url(issuer: str, send: Send, *, allow_http: bool) -> httpx.URL:

@@ -5,11 +5,23 @@ import contextlib
 import re
 from typing import Any
 
-from joserfc.jwk import ECKey, OKPKey, RSAKey
+from cryptography import x509
+from cryptography.exceptions import InternalError, UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa, x448, x25519
+from cryptography.hazmat.primitives.serialization import load_der_private_key, load_der_public_key
 
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]{1,40})-----([^-]*)-----END \1-----")
 _PRIVATE_BLOCK = re.compile(r"BEGIN [A-Z ]{0,20}PRIVATE KEY")
 _LAYOUT = re.compile(r"""\s|\\+[nr]|["']""")
+_CURVES = {"secp256r1": "P-256", "secp384r1": "P-384", "secp521r1": "P-521"}
+_OKP_CURVES: dict[str, Any] = {
+    "Ed25519": ed25519.Ed25519PublicKey,
+    "Ed448": ed448.Ed448PublicKey,
+    "X25519": x25519.X25519PublicKey,
+    "X448": x448.X448PublicKey,
+}
+# What cryptography raises for bytes that are not what it was asked to load.
+_UNREADABLE = (ValueError, UnsupportedAlgorithm, InternalError, x509.InvalidVersion)
 
 
 class UnusableKeyError(Exception):
@@ -38,15 +50,36 @@ def jwks_from_pem(text: str) -> list[dict[str, Any]]:
 
 
 def jwk_from_der(der: bytes) -> dict[str, Any]:
-    """Read a key or a certificate. A private key keeps its `d`, for the caller to refuse."""
-    certificate = b"-----BEGIN CERTIFICATE-----\n%b-----END CERTIFICATE-----\n"
-    for encoded in (der, certificate % base64.encodebytes(der)):
-        for key_class in (RSAKey, ECKey, OKPKey):
-            # Not import_key, which warns about a short key that we are about to refuse.
-            with contextlib.suppress(Exception):  # joserfc lets its backend's errors through
-                key = key_class(key_class.binding.import_from_bytes(encoded), encoded)
-                return dict(key.as_dict(private=key.is_private))
+    """Read a public key or a certificate. Whether the key is fit for use is decided later."""
+    key = _public_key_in(der)
+    if isinstance(key, rsa.RSAPublicKey):
+        numbers = key.public_numbers()
+        return {"kty": "RSA", "n": _encoded(numbers.n), "e": _encoded(numbers.e)}
+    if isinstance(key, ec.EllipticCurvePublicKey):
+        point, bits, name = key.public_numbers(), key.key_size, key.curve.name
+        x, y = _encoded(point.x, bits), _encoded(point.y, bits)
+        return {"kty": "EC", "crv": _CURVES.get(name, name), "x": x, "y": y}
+    for name, kind in _OKP_CURVES.items():
+        if isinstance(key, kind):
+            raw = key.public_bytes_raw()
+            return {"kty": "OKP", "crv": name, "x": base64.b64encode(raw).decode()}
     raise UnusableKeyError("it holds no RSA, EC or Ed25519 public key or certificate")
+
+
+def _public_key_in(der: bytes) -> Any:
+    with contextlib.suppress(*_UNREADABLE):
+        return load_der_public_key(der)
+    with contextlib.suppress(*_UNREADABLE):
+        return x509.load_der_x509_certificate(der).public_key()
+    with contextlib.suppress(*_UNREADABLE):
+        with contextlib.suppress(TypeError):  # it wants a password, so it is private too
+            load_der_private_key(der, None, unsafe_skip_rsa_key_validation=True)
+        raise UnusableKeyError(PRIVATE_KEY)
+    return None
+
+
+def _encoded(number: int, bits: int = 0) -> str:
+    return base64.b64encode(number.to_bytes(((bits or number.bit_length()) + 7) // 8)).decode()
 
 
 def from_base64(text: object) -> bytes:

@@ -6,6 +6,7 @@ from typing import Any
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import unwrapped
 from machine_auth._keys.jwk import import_key_set, parse_document
+from machine_auth._keys.key_set import KeySet
 from machine_auth._keys.pem import UnusableKeyError, jwks_from_pem
 from machine_auth._refresh.value import Fixed
 
@@ -24,6 +25,11 @@ class StaticKeys:
                 f"StaticKeys cannot use its source: {reason}. It takes the content (not the path) "
                 "of a PEM public key or certificate, a JWK or a JWKS"
             ) from None
+
+
+def fixed_keys_of(keys: StaticKeys) -> Fixed[KeySet]:
+    """Return what stands behind the face."""
+    return keys._source  # noqa: SLF001 - a named accessor
 
 
 def _entries(source: object) -> object:

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeAlias, TypeVar
 
+from machine_auth._common.errors import LoadError
 from machine_auth._common.fork import ForkSafe
 from machine_auth._common.log import logger
 from machine_auth._common.stopwatch import Stopwatch
-from machine_auth._refresh.deadline import LoadError
 from machine_auth._refresh.policy import Policy, Step
 from machine_auth._refresh.waiting import Load, Waiting
 
@@ -49,8 +49,7 @@ class Fresh(ForkSafe, Generic[T]):
         self._load = load
         self._policy = policy
         self._make_error = make_error
-        stopwatch = Stopwatch()
-        self._now, self._slept = stopwatch.now, stopwatch.slept
+        self._stopwatch = Stopwatch()
         self._slept_before_load = 0.0
         self._value: T | None = None
         self._under_way: Load | None = None
@@ -59,16 +58,16 @@ class Fresh(ForkSafe, Generic[T]):
 
     def peek(self) -> T | None:
         """Return the value if that takes no waiting. Sets off a refresh that is due."""
-        if self._now() < self._policy.refresh_at:
+        if self._stopwatch.now() < self._policy.refresh_at:
             return self._value
         return None if self._advance() else self._usable_value()
 
     def get(self) -> Waiting[T]:
         """Return the value, after waiting for a load if the policy says so."""
         while load := self._advance():
-            slept_before = self._slept()
+            slept_before = self._stopwatch.slept()
             yield load
-            if self._slept() - slept_before < _LONGEST_NAP:
+            if self._stopwatch.slept() - slept_before < _LONGEST_NAP:
                 break
         if (value := self._usable_value()) is None:
             raise self._error(self._failure or LoadError("it expired before it could be used"))
@@ -80,8 +79,8 @@ class Fresh(ForkSafe, Generic[T]):
         if self._value is rejected and (load := self._under_way):
             yield load
         if self._value is rejected:
-            with self._lock:
-                now = self._now()
+            with self.lock:
+                now = self._stopwatch.now()
                 is_granted = self._policy.grant_demand(now)
                 load = self._claim(Step.LOAD_IN_BACKGROUND) if is_granted else self._under_way
             if load:
@@ -97,13 +96,13 @@ class Fresh(ForkSafe, Generic[T]):
 
     def expire(self) -> None:
         """Make the next request wait for a new load."""
-        with self._lock:
-            self._policy.expire(self._now())
+        with self.lock:
+            self._policy.expire(self._stopwatch.now())
 
     def stats(self) -> SourceStats:
         """Report without loading anything."""
-        with self._lock:
-            now, loaded_at = self._now(), self._policy.loaded_at
+        with self.lock:
+            now, loaded_at = self._stopwatch.now(), self._policy.loaded_at
             return SourceStats(
                 ready=self._policy.usable(now),
                 fetches=self._fetches,
@@ -113,18 +112,21 @@ class Fresh(ForkSafe, Generic[T]):
             )
 
     def _usable_value(self) -> T | None:
-        return self._value if self._policy.usable(self._now()) else None
+        return self._value if self._policy.usable(self._stopwatch.now()) else None
 
     def _error(self, failure: LoadError) -> Exception:
-        retry_after = math.ceil(max(self._policy.retry_at - self._now(), 1))
+        retry_after = math.ceil(max(self._policy.retry_at - self._stopwatch.now(), 1))
         return self._make_error(f"could not get {self._what}: {failure}", retry_after, failure)
 
     def _advance(self) -> Load | None:
         """Start a load if one is due, and return the load that the caller must wait for."""
-        with self._lock:
-            if self._under_way and self._slept() - self._slept_before_load >= _LONGEST_NAP:
+        with self.lock:
+            if (
+                self._under_way
+                and self._stopwatch.slept() - self._slept_before_load >= _LONGEST_NAP
+            ):
                 self._under_way = self._policy.loading = None
-            now = self._now()
+            now = self._stopwatch.now()
             step = self._policy.next_step(now)
             is_due = step in (Step.LOAD_IN_BACKGROUND, Step.LOAD_AND_WAIT)
             load = self._claim(step) if is_due else self._under_way
@@ -136,7 +138,7 @@ class Fresh(ForkSafe, Generic[T]):
         """Under the lock, make the load that others will share. `_start` comes outside it."""
         load = self._under_way = Load()
         load.set_running_or_notify_cancel()  # from here on, no waiter can cancel it
-        self._policy.loading, self._slept_before_load = step, self._slept()
+        self._policy.loading, self._slept_before_load = step, self._stopwatch.slept()
         return load
 
     def _start(self, load: Load, now: float) -> None:
@@ -154,7 +156,7 @@ class Fresh(ForkSafe, Generic[T]):
         except BaseException as error:
             self._fail(load, _as_load_error(error))
             return
-        with self._lock:
+        with self.lock:
             if load is self._under_way:  # or else it was slept through, and given up
                 # The value goes first: peek reads the schedule, then the value, with no lock.
                 self._value, self._failure, self._under_way = value, None, None
@@ -164,17 +166,19 @@ class Fresh(ForkSafe, Generic[T]):
 
     def _fail(self, load: Load, failure: LoadError) -> None:
         jitter = random.random()  # noqa: S311 - spreads retries, guards nothing
-        with self._lock:
+        with self.lock:
             if load is self._under_way:
                 self._failure, self._under_way = failure, None
-                self._policy.failed(self._now(), retry_after=failure.retry_after, jitter=jitter)
+                self._policy.failed(
+                    self._stopwatch.now(), retry_after=failure.retry_after, jitter=jitter
+                )
                 self._fetches += 1
                 self._failures += 1
         load.set_result(None)  # before logging: a waiter may hold a log handler's lock
         logger.warning("could not get %s: %s", self._what, failure)
 
-    def _after_fork(self) -> None:
-        super()._after_fork()
+    def after_fork(self) -> None:
+        super().after_fork()
         self._under_way = self._policy.loading = None
 
 
@@ -208,6 +212,9 @@ class Fixed(Generic[T]):
 
     def raise_if_failing(self) -> None:
         """Do nothing: nothing is loaded, so nothing fails."""
+
+    def expire(self) -> None:
+        """Do nothing: the value is always current."""
 
     def stats(self) -> SourceStats:
         """Report a source that is always ready."""

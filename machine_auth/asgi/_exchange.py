@@ -1,6 +1,10 @@
 """One ASGI connection: the request as the guard reads it, and the response on its way out."""
 
+import asyncio
+import inspect
 import sys
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 from starlette.requests import Request
 from starlette.types import Message, Receive, Scope, Send
@@ -8,79 +12,95 @@ from starlette.websockets import WebSocket, WebSocketState
 
 from machine_auth._common.errors import AuthError
 from machine_auth._http.paths import routed_paths
-from machine_auth._http.request import RequestView
+from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.vary import VARY, vary
 from machine_auth._http.visit import Visit
 from machine_auth.asgi._answers import has_own_handler, response_to
 
+F = TypeVar("F", bound=Callable[..., Awaitable[None]])
+
+_REPLACED = "replaced"  # in place of a message type: what the app sends is dropped
 _VARY = (b"vary", VARY.encode())
+
+
+def _marked_async(function: F) -> F:
+    """Make a function that returns an awaitable pass for an async one, as asgiref expects."""
+    if sys.version_info >= (3, 12):
+        return inspect.markcoroutinefunction(function)
+    vars(function)["_is_coroutine"] = vars(asyncio.coroutines)["_is_coroutine"]
+    return function
 
 
 class Exchange(RequestView):
     """Stands between the app and the server's `send`."""
 
+    # Filled in by the middleware: a constructor would be one more call for each request.
+    __slots__ = ("last_sent", "receive", "scope", "server_send", "visit")
+    scope: Scope
+    receive: Receive
+    server_send: Send
+    last_sent: str  # the message's type
     visit: Visit
-    _last_sent = ""
-    _is_replaced = False
 
-    def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        self._scope = scope
-        self._receive = receive
-        self._send = send
-
-    def header(self, name: str) -> str | None:
-        wanted, found = name.encode(), None
-        for key, value in self._scope["headers"]:
-            if key.lower() == wanted:
+    def header(self, name: HeaderName) -> str | None:
+        wanted, size, found = name.raw, len(name.raw), None
+        for key, value in self.scope["headers"]:
+            if len(key) == size and (key == wanted or key.lower() == wanted):
                 found = value if found is None else found + b"," + value
         return None if found is None else found.decode("latin-1")
 
     def paths(self) -> tuple[str, ...]:
-        return routed_paths(self._scope["path"], self._scope.get("root_path", ""))
+        return routed_paths(self.scope["path"], self.scope.get("root_path", ""))
 
-    async def send(self, message: Message) -> None:
+    @_marked_async  # it hands on the server's awaitable, which spares each message a coroutine
+    def send(self, message: Message) -> Awaitable[None]:
         """Pass the app's message on, unless it belongs to a 500 that was made from a refusal."""
-        if self._is_replaced:
-            return
+        if self.last_sent is _REPLACED:
+            return _drop()
         if "status" in message:
             if message["status"] == 500 and (error := self._refusal_behind_crash()):
-                await self.refuse(error)
-                self._is_replaced = True
-                return
-            message = _with_vary(message)
-        self._last_sent = message["type"]
-        await self._send(message)
+                return self._replace(error)
+            headers = message["headers"] = [*message.get("headers", ())]  # apps reuse theirs
+            for name, _ in headers:
+                if len(name) == 4 and name.lower() == b"vary":
+                    message["headers"] = _with_one_vary(headers)
+                    break
+            else:
+                headers.append(_VARY)
+        self.last_sent = message["type"]
+        return self.server_send(message)
 
     async def refuse(self, error: AuthError) -> None:
         """Answer with the error, or raise it if it is too late for that."""
-        if self._is_replaced:
+        if self.last_sent is _REPLACED:
             return
-        is_open_socket = self._last_sent in ("websocket.accept", "websocket.send")
-        if self._last_sent and not is_open_socket:
+        is_open_socket = self.last_sent in ("websocket.accept", "websocket.send")
+        if self.last_sent and not is_open_socket:
             raise error
-        kind = Request if self._scope["type"] == "http" else WebSocket
-        connection = kind(self._scope, self._receive, self.send)
+        kind = Request if self.scope["type"] == "http" else WebSocket
+        connection = kind(self.scope, self.receive, self.send)
         if is_open_socket and isinstance(connection, WebSocket):
             connection.client_state = connection.application_state = WebSocketState.CONNECTED
         response = await response_to(self.visit, connection, error)
-        await response(self._scope, self._receive, self.send)
+        await response(self.scope, self.receive, self.send)
+
+    async def _replace(self, error: AuthError) -> None:
+        await self.refuse(error)
+        self.last_sent = _REPLACED
 
     def _refusal_behind_crash(self) -> AuthError | None:
         # Most frameworks send their 500 from within the `except` block.
         if crash := sys.exception():
             self.visit.note_crash(crash)
         error = self.visit.refusal_behind(500)
-        return None if error is None or has_own_handler(self._scope, error) else error
+        return None if error is None or has_own_handler(self.scope, error) else error
 
 
-def _with_vary(start: Message) -> Message:
-    headers = [*start.get("headers", ())]  # a copy: the app may send its own again
-    for name, _ in headers:
-        if name.lower() == b"vary":
-            present = [value.decode("latin-1") for key, value in headers if key.lower() == b"vary"]
-            headers = [header for header in headers if header[0].lower() != b"vary"]
-            headers.append((b"vary", vary(*present).encode("latin-1")))
-            break
-    else:
-        headers.append(_VARY)
-    return {**start, "headers": headers}
+async def _drop() -> None:
+    pass
+
+
+def _with_one_vary(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
+    present = [value.decode("latin-1") for name, value in headers if name.lower() == b"vary"]
+    others = [header for header in headers if header[0].lower() != b"vary"]
+    return [*others, (b"vary", vary(*present).encode("latin-1"))]

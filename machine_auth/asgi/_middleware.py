@@ -59,12 +59,14 @@ class MachineAuthMiddleware:
             check_routes(self.app)
             self._routes_are_checked = True
 
-        exchange = Exchange(scope, receive, send)
+        exchange = Exchange()
+        exchange.scope, exchange.receive, exchange.server_send = scope, receive, send
+        exchange.last_sent = ""
         visit = scope[VISIT_KEY] = exchange.visit = await self._guard.ajudge(exchange)
-        state = scope.setdefault("state", {})
-        if "machine_identity" in state:
-            # Another request's: Hypercorn before 0.18 shares one state across a connection.
-            state = scope["state"] = dict(state)
+        state = scope.get("state")
+        # One that has an identity is another request's: Hypercorn before 0.18 shares its state.
+        if state is None or "machine_identity" in state:
+            state = scope["state"] = dict(state or ())
         state["machine_identity"] = visit.identity
         if visit.stopped_by:
             return await exchange.refuse(visit.stopped_by)

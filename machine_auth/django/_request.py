@@ -4,7 +4,7 @@ from typing import Any
 
 from django.http import HttpRequest
 
-from machine_auth._http.request import RequestView, environ_header
+from machine_auth._http.request import HeaderName, RequestView
 
 VISIT_ATTRIBUTE = "_machine_auth_visit"
 
@@ -15,8 +15,8 @@ class DjangoView(RequestView):
     def __init__(self, request: HttpRequest) -> None:
         self._request = request
 
-    def header(self, name: str) -> str | None:
-        return environ_header(self._request.META, name)
+    def header(self, name: HeaderName) -> str | None:
+        return self._request.META.get(name.environ_key)
 
     def paths(self) -> tuple[str, ...]:
         return (self._request.path_info,)

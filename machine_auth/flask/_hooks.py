@@ -82,7 +82,8 @@ class Hooks:
             if (error := visit.refusal_behind(500)) is None:
                 raise
             self._report(crash)
-        return self._app.finalize_request(*args, self._refuse(visit, error))
+        finalize: Method = self._app.finalize_request
+        return finalize(*args, self._refuse(visit, error))
 
     def _finish_response(self, process: Method, *args: Any) -> Any:
         *context, response = args

@@ -5,7 +5,7 @@ from typing import Any
 import flask
 
 from machine_auth._http.guard import Guard
-from machine_auth._http.request import RequestView, environ_header
+from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.visit import Visit
 
 # On the request, because `g` can outlive it.
@@ -16,8 +16,8 @@ class _View(RequestView):
     def __init__(self, request: flask.Request) -> None:
         self._request = request
 
-    def header(self, name: str) -> str | None:
-        return environ_header(self._request.environ, name)
+    def header(self, name: HeaderName) -> str | None:
+        return self._request.environ.get(name.environ_key)
 
     def paths(self) -> tuple[str, ...]:
         return (self._request.path,)

@@ -11,6 +11,7 @@ from tests.bench.measuring import SIGNER, Targets
 from tests.support.http_server import Server
 
 PARTS = {
+    "issuers": per_call.many_issuers,
     "refusals": per_call.refusals,
     "revocation": per_call.revocation,
     "propagation": propagation.across_a_fleet,

@@ -7,14 +7,17 @@ import time
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
 from joserfc.util import urlsafe_b64decode
+from starlette.requests import Request
 
-from machine_auth import AuthError, RemoteKeys
+from machine_auth import AuthError, MultiIssuerVerifier, RemoteKeys
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.revocation import RedisRevocations
+from machine_auth.starlette import requires_permissions
 from tests.bench import peers
 from tests.bench.measuring import SIGNER, Rounds, seconds_per_call, usual_token
 from tests.support.calling import scope_for
-from tests.support.tokens import b64, outcome
+from tests.support.http_server import Server
+from tests.support.tokens import Signer, b64, outcome
 from tests.support.valkey import Valkey
 
 ROUNDS = 41
@@ -72,6 +75,28 @@ def asgi_case(wrap, token):
     return case
 
 
+def endpoint_case(decorate, verifier, token):
+    async def endpoint(request):
+        pass
+
+    async def serve(view, request):
+        for _ in range(5000):
+            await view(request)
+
+    async def app(scope, receive, send):
+        started = time.perf_counter()
+        await serve(decorate(endpoint), Request(scope))
+        scope["took"] = time.perf_counter() - started
+
+    def case():
+        scope = scope_for("/", [("Authorization", f"Bearer {token}")])
+        serving = MachineAuthMiddleware(app, verifier)(scope, None, None)
+        assert next(serving.__await__(), None) is None
+        return scope["took"] / 5000
+
+    return case
+
+
 def against_peers(jwks_url, targets):
     """Return the cost per request of each library, for each number of uses of a token."""
     tokens, others = [usual_token(n) for n in range(500)], peers.installed()
@@ -82,6 +107,8 @@ def against_peers(jwks_url, targets):
         "seen": timed(verifier.verify, copies(tokens[0], 5000)),
         "asgi": asgi_case(lambda app: MachineAuthMiddleware(app, verifier), tokens[0]),
         "no asgi": asgi_case(lambda app: app, tokens[0]),
+        "decorator": endpoint_case(requires_permissions("jobs:write"), verifier, tokens[0]),
+        "no decorator": endpoint_case(lambda view: view, verifier, tokens[0]),
     }
     for uses in USES:
         requests = [copy for token in tokens[: 500 // uses] for copy in copies(token, uses)]
@@ -90,15 +117,61 @@ def against_peers(jwks_url, targets):
     run = Rounds(cases, ROUNDS)
 
     print(f"A bare signature check takes {run.median('bare') * 1e6:.1f} µs.")
-    targets.at_most("token seen before / bare check", run.ratio("seen", "bare"), 0.12)
-    targets.at_most("new token / joserfc", run.ratio(("machine_auth", 1), ("joserfc", 1)), 0.95)
+    targets.at_most("token seen before / bare check", run.ratio("seen", "bare"), 0.10)
+    targets.at_most("new token / joserfc", run.ratio(("machine_auth", 1), ("joserfc", 1)), 0.76)
     targets.at_most(
-        "added by the ASGI middleware / bare check", run.ratio("asgi", "bare", "no asgi"), 0.30
+        "added by the ASGI middleware / bare check", run.ratio("asgi", "bare", "no asgi"), 0.20
+    )
+    targets.at_most(
+        "added by a Starlette decorator / bare check",
+        run.ratio("decorator", "bare", "no decorator"),
+        0.06,
     )
     return {
         name: [run.ratio((name, uses), "bare") for uses in USES]
         for name in ("machine_auth", *others)
     }
+
+
+def many_issuers(jwks_url, targets):
+    """Every issuer has its own kid and its own copy of the key, fetched from its own URL."""
+    signers = [Signer(kid=f"key-{n}", issuer=f"https://{n}.issuer.test") for n in range(1000)]
+    keys = {}
+    with Server() as server:
+        for signer in signers:
+            server.publish(signer)
+            keys[signer] = RemoteKeys(server.url, ttl=3600)
+            signer.verifier(keys=keys[signer]).prefetch()
+
+    def cases(name, members, callers):
+        tokens = [usual_token(n, signer) for n, signer in enumerate(callers)]
+
+        def build():
+            verifiers = [signer.verifier(keys=keys[signer]) for signer in members]
+            return MultiIssuerVerifier(*verifiers) if verifiers[1:] else verifiers[0]
+
+        warm = build()
+        for token in tokens:
+            warm.verify(token)
+        return {
+            (name, "new"): lambda: seconds_per_call(build().verify, tokens),
+            (name, "seen"): timed(warm.verify, [copies(token, 1)[0] for token in tokens * 5]),
+        }
+
+    last = signers[-1:]
+    run = Rounds(
+        cases("one", last, last * 1000)
+        | cases("the last calls", signers, last * 1000)
+        | cases("all call in turn", signers, signers),
+        ROUNDS,
+    )
+    for kind, limit in {"new": 1.25, "seen": 1.6}.items():
+        busy, spread = (
+            run.ratio((name, kind), ("one", kind))
+            for name in ("the last calls", "all call in turn")
+        )
+        targets.at_most(f"1,000 issuers / one, {kind} token of the last", busy, limit)
+        print(f"  with all 1,000 calling in turn: {spread:.2f}")
 
 
 def refusals(jwks_url, targets):

@@ -56,6 +56,5 @@ def under_load(jwks_url, targets):
             f"{framework} throughput / no auth", run.ratio("machine_auth", "no auth"), share
         )
         if "PyJWT" in cases:
-            targets.at_least(
-                f"{framework} throughput / PyJWT", run.ratio("machine_auth", "PyJWT"), 3
-            )
+            # No target: the app's own speed caps this ratio, so it would measure the host.
+            print(f"{framework} throughput / PyJWT: {run.ratio('machine_auth', 'PyJWT'):.2f}")

@@ -14,9 +14,11 @@ from machine_auth._common import options
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._common.text import quoted
 from machine_auth._core.clerk import MACHINE_CATEGORY
-from machine_auth._core.verifier import JWKS_PATH
 from machine_auth._http.bearer import bearer_token
-from machine_auth.issuer._local import ALGORITHM, DEFAULT_EXPIRY, DEFAULT_SKEW, LocalIssuer
+from machine_auth._keys.source import JWKS_PATH
+from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY, DEFAULT_SKEW, payload_for
+from machine_auth.issuer._key_ring import ALGORITHM
+from machine_auth.issuer._local import LocalIssuer, key_ring_of
 
 _MAX_BODY = 64 * 1024
 
@@ -114,7 +116,9 @@ class IssuerApi:
         lifetime = options.seconds(
             "seconds_until_expiration", fields.get("seconds_until_expiration", DEFAULT_EXPIRY)
         )
-        payload = self._issuer._payload(machine_id, fields.get("claims"), lifetime, DEFAULT_SKEW)
+        payload = payload_for(
+            self._issuer.issuer, machine_id, fields.get("claims"), lifetime, DEFAULT_SKEW
+        )
         payload["jti"] = f"mt_{secrets.token_hex(16)}"  # so that the reply's id can be revoked
         return _json(
             201,
@@ -122,7 +126,7 @@ class IssuerApi:
                 "object": "machine_to_machine_token",
                 "id": payload["jti"],
                 "subject": machine_id,
-                "token": self._issuer._sign(payload, cat=MACHINE_CATEGORY),
+                "token": key_ring_of(self._issuer).sign(payload, cat=MACHINE_CATEGORY),
                 "claims": fields.get("claims"),
                 "scopes": [],
                 "revoked": False,

@@ -8,16 +8,16 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 
 import httpx
 
-from machine_auth._client.clerk import TokenRequestError
-from machine_auth._common.errors import ConfigurationError, InvalidTokenError
+from machine_auth._calls.deadline import Deadline
+from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
 from machine_auth._common.stopwatch import Stopwatch
-from machine_auth._core.clerk import MAX_SKEW
 from machine_auth._core.identity import is_time
-from machine_auth._core.parsing import unverified_claims
-from machine_auth._refresh.deadline import Deadline, LoadError
+from machine_auth._core.reading import unverified_claims
+from machine_auth._core.rules import MAX_SKEW
 from machine_auth._refresh.policy import Policy
 from machine_auth._refresh.value import Fresh
 from machine_auth._refresh.waiting import Waiting, arun, run
+from machine_auth.client._errors import TokenRequestError
 
 _SOURCE_TIMEOUT = 30
 # A service that refuses every token gets a new one this often, not once per request.

@@ -5,18 +5,12 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
+from machine_auth._common.errors import LoadError
+
 T = TypeVar("T")
 
 # Python cannot stop a thread. Past this many stuck ones, we stop making more.
 _MAX_STUCK = 3
-
-
-class LoadError(Exception):
-    """A load failed. The message is for the operator, and is safe to log."""
-
-    def __init__(self, message: str, *, retry_after: float = 0) -> None:
-        super().__init__(message)
-        self.retry_after = retry_after
 
 
 class Deadline:

@@ -8,33 +8,13 @@ from typing import Any
 
 import httpx
 
+from machine_auth._calls.http import Fetcher, Reply
 from machine_auth._common import options, urls
-from machine_auth._common.errors import ConfigurationError, MachineAuthError
+from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._common.text import one_line
-from machine_auth._refresh.deadline import LoadError
-from machine_auth._refresh.fetch import Fetcher, Reply
 from machine_auth._refresh.policy import MAX_RETRY_AFTER
-
-
-class TokenRequestError(MachineAuthError):
-    """No token could be had. The message holds Clerk's own, if it sent one, and never a secret.
-
-    `status` and `code` are Clerk's, or None. `retry_after` is the seconds to wait, or 0.
-    """
-
-    def __init__(
-        self,
-        message: str,
-        *,
-        status: int | None = None,
-        code: str | None = None,
-        retry_after: float = 0,
-    ) -> None:
-        super().__init__(message)
-        self.status = status
-        self.code = code
-        self.retry_after = retry_after
+from machine_auth.client._errors import TokenRequestError
 
 
 class ClerkTokens:

@@ -11,13 +11,13 @@ from typing import Any, TypeAlias, TypeVar
 
 import httpx
 
+from machine_auth._calls.deadline import Deadline
 from machine_auth._common import options, urls
-from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._common.fork import no_fork
 from machine_auth._common.patching import RemadeAfterPatching
 from machine_auth._common.text import one_line, quoted
 from machine_auth._common.version import VERSION
-from machine_auth._refresh.deadline import Deadline, LoadError
 
 T = TypeVar("T")
 

@@ -15,7 +15,7 @@ from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.log import logger
 from machine_auth._common.patching import RemadeAfterPatching
 from machine_auth._common.text import one_line
-from machine_auth._revocation.base import (
+from machine_auth.revocation._base import (
     READ_TIMEOUT,
     RevocationList,
     Revocations,
@@ -122,7 +122,7 @@ class RedisRevocations(Revocations):
         changed = self._call(
             self._client.eval, f"{_WRITE}{_DROP_LAPSED} return changed", 3, *self._keys, *arguments
         )
-        self._polled.expire()
+        self._source.expire()
         return bool(changed)
 
     def _call(self, command: Callable[..., Any], *args: object, **kwargs: object) -> Any:

@@ -5,9 +5,14 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from datetime import datetime
 
+from machine_auth._calls.deadline import Deadline
 from machine_auth._common import options
-from machine_auth._common.errors import ConfigurationError, MachineAuthError, UnavailableError
-from machine_auth._refresh.deadline import Deadline, LoadError
+from machine_auth._common.errors import (
+    ConfigurationError,
+    LoadError,
+    MachineAuthError,
+    UnavailableError,
+)
 from machine_auth._refresh.policy import Policy
 from machine_auth._refresh.value import Fresh, Source
 
@@ -41,21 +46,7 @@ class Revocations(ABC):
     """
 
     def __init__(self, *, max_stale: float = 60) -> None:
-        self._deadline = Deadline(READ_TIMEOUT)
-        self._polled = Fresh(
-            "the revocation list",
-            self._load,
-            Policy(
-                max_stale=options.seconds("max_stale", max_stale, allow_zero=True),
-                # A kill switch must work again as soon as its store is back.
-                max_backoff=1,
-                outage_memory=0.25,
-            ),
-            lambda hint, wait, _: UnavailableError(
-                "revocations_unavailable", hint, retry_after=wait
-            ),
-        )
-        self._source: Source[RevocationList] = self._polled
+        self._source: Source[RevocationList] = polled(self, max_stale)
 
     @abstractmethod
     def revoke_token(self, token_id: str, *, expires_at: datetime | float) -> None:
@@ -73,11 +64,43 @@ class Revocations(ABC):
     def read(self) -> RevocationList:
         """Return what is revoked now, from the store itself, or raise RevocationStoreError."""
 
-    def _load(self) -> tuple[RevocationList, float]:
+
+def polled(store: Revocations, max_stale: float) -> Fresh[RevocationList]:
+    """Return a local copy of the store, which `read` keeps fresh."""
+    deadline = Deadline(READ_TIMEOUT)
+
+    def load() -> tuple[RevocationList, float]:
         try:
-            return self._deadline.run(self.read), _COPY_LIFETIME
+            return deadline.run(store.read), _COPY_LIFETIME
         except RevocationStoreError as error:
             raise LoadError(str(error)) from None
+
+    return Fresh(
+        "the revocation list",
+        load,
+        Policy(
+            max_stale=options.seconds("max_stale", max_stale, allow_zero=True),
+            # A kill switch must work again as soon as its store is back.
+            max_backoff=1,
+            outage_memory=0.25,
+        ),
+        lambda hint, wait, _: UnavailableError("revocations_unavailable", hint, retry_after=wait),
+    )
+
+
+def revocation_source(store: object, leeway: float) -> Source[RevocationList]:
+    """Check a verifier's `revocations` option, and return what its requests look at."""
+    if not isinstance(store, Revocations) or not hasattr(store, "_source"):
+        raise ConfigurationError(
+            "revocations must be a MemoryRevocations, a RedisRevocations, or a subclass of "
+            "Revocations that calls super().__init__()"
+        )
+    if leeway > MAX_LEEWAY:
+        raise ConfigurationError(
+            f"with revocations, leeway must be at most {MAX_LEEWAY}, "
+            "or a token could outlive its revocation"
+        )
+    return store._source  # noqa: SLF001 - a named accessor
 
 
 def checked_id(name: str, value: object) -> str:

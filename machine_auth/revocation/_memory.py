@@ -6,25 +6,24 @@ from datetime import datetime
 
 from machine_auth._common.fork import ForkSafe
 from machine_auth._refresh.value import Fixed
-from machine_auth._revocation.base import RevocationList, Revocations, checked_id, lapse_time
+from machine_auth.revocation._base import RevocationList, Revocations, checked_id, lapse_time
 
 
-class MemoryRevocations(Revocations, ForkSafe):
+class MemoryRevocations(Revocations):
     """Revocations for one process. They take effect at once, and are lost when it ends."""
 
     def __init__(self) -> None:
-        Revocations.__init__(self)
-        ForkSafe.__init__(self)
+        self._writes = ForkSafe()
         self._tokens: dict[str, float] = {}
         self._machines: set[str] = set()
         self._by_lapse_time: list[tuple[float, str]] = []
-        # Requests look at the store itself, so there is no copy to fall behind.
+        # Requests look at the store itself, so the base class's polled copy is not made.
         self._source = Fixed(RevocationList(self._tokens, self._machines))
 
     def revoke_token(self, token_id: str, *, expires_at: datetime | float) -> None:
         """Refuse the token with this `jti`. The entry lapses an hour after `expires_at`."""
         token_id, lapses_at = checked_id("token_id", token_id), lapse_time(expires_at)
-        with self._lock:
+        with self._writes.lock:
             if lapses_at > self._tokens.get(token_id, 0):
                 self._tokens[token_id] = lapses_at
                 heapq.heappush(self._by_lapse_time, (lapses_at, token_id))
@@ -32,19 +31,19 @@ class MemoryRevocations(Revocations, ForkSafe):
 
     def revoke_machine(self, machine_id: str) -> None:
         """Refuse every token of this machine until it is restored."""
-        with self._lock:
+        with self._writes.lock:
             self._machines.add(checked_id("machine_id", machine_id))
 
     def restore_machine(self, machine_id: str) -> bool:
         """Accept this machine again. Return whether it had been revoked."""
-        with self._lock:
+        with self._writes.lock:
             was_revoked = checked_id("machine_id", machine_id) in self._machines
             self._machines.discard(machine_id)
         return was_revoked
 
     def read(self) -> RevocationList:
         """Return what is revoked now."""
-        with self._lock:
+        with self._writes.lock:
             self._drop_lapsed()
             return RevocationList(dict(self._tokens), frozenset(self._machines))
 

@@ -1,0 +1,1 @@
+"""Calls to other servers, bounded in time and size."""

@@ -1,1 +1,0 @@
-"""The calling side: minting tokens, and reusing them."""

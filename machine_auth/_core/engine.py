@@ -1,0 +1,119 @@
+"""What stands behind a `Verifier`: one issuer's settings and state, and a token's way through."""
+
+import inspect
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from machine_auth._common.errors import InvalidTokenError
+from machine_auth._common.text import quoted
+from machine_auth._core.cache import TokenCache, weigh
+from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.parsing import Token
+from machine_auth._core.reading import parsed
+from machine_auth._core.rules import ClaimRules, wrong_issuer
+from machine_auth._core.signature import look_again
+from machine_auth._core.stats import ACCEPTED, VerifierStats
+from machine_auth._keys.key_set import KeySet
+from machine_auth._refresh.value import Source
+from machine_auth._refresh.waiting import Waiting
+from machine_auth.revocation import RevocationList
+
+
+@dataclass(slots=True, kw_only=True, eq=False, repr=False)
+class Engine:
+    """A token goes to `recall`, to `examine` if that returns None, and then to `admit`."""
+
+    issuer: str
+    algorithms: tuple[str, ...]
+    rules: ClaimRules
+    check: Callable[[MachineIdentity], bool] | None
+    clock: Callable[[], float]
+    revocations: Source[RevocationList] | None
+    cache: TokenCache
+    max_token_size: int
+    keys: Source[KeySet]
+    # No lock: the GIL does not switch threads within `+= 1` on these.
+    accepted: int = 0
+    refused: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+
+    def recall(self, digest: bytes) -> MachineIdentity | None:
+        """Accept a token seen before. In any doubt return None, so that `examine` decides."""
+        entry = self.cache.get(digest)
+        if entry is None:
+            return None
+        identity, valid_from, valid_until, edition, _ = entry
+        keys, now = self.keys.peek(), self.clock()
+        if keys is None or keys.edition is not edition or not valid_from <= now < valid_until:
+            return None
+        if self.revocations is not None:
+            revoked = self.revocations.peek()
+            if revoked is None or _revoked_part(revoked, identity, now):
+                return None
+        return identity
+
+    def examine(self, digest: bytes, given: bytes | Token) -> Waiting[MachineIdentity]:
+        """Apply every rule but `check`, and remember the token if it passes."""
+        token = parsed(given)
+        algorithm, kid, _ = token.header
+        if algorithm is None or algorithm not in self.algorithms:
+            raise InvalidTokenError(
+                "unsupported_algorithm",
+                f"alg is {quoted(algorithm)}; expected one of {', '.join(self.algorithms)}",
+            )
+        # Before the keys, so that a foreign token causes no fetch.
+        if token.claims.get("iss") != self.issuer:
+            raise wrong_issuer(token.claims.get("iss"), (self.issuer,))
+        keys = self.keys.peek() or (yield from self.keys.get())
+        if not keys.signed(kid, algorithm, token.signed_part, token.signature):
+            keys = yield from look_again(token, algorithm, self.keys, keys)
+        identity, valid_from, valid_until = self.rules.apply(token, self.clock())
+        if self.revocations is not None:
+            revoked = self.revocations.peek() or (yield from self.revocations.get())
+            if part := _revoked_part(revoked, identity, self.clock()):
+                raise InvalidTokenError("revoked", f"{part} is on the revocation list")
+        weight = weigh(token.payload, identity)
+        self.cache.add(digest, (identity, valid_from, valid_until, keys.edition, weight))
+        return identity
+
+    def admit(self, identity: MachineIdentity) -> MachineIdentity:
+        """Run `check`, which no cache may stand in for, and count the success."""
+        if self.check is not None:
+            answer: object = self.check(identity)
+            if answer is not True:
+                if inspect.iscoroutine(answer):
+                    answer.close()
+                said = "False" if answer is False else f"{quoted(answer)}, and only True passes,"
+                raise InvalidTokenError(
+                    "not_a_machine", f"check returned {said} for {quoted(identity.machine_id)}"
+                )
+        self.accepted += 1
+        return identity
+
+    def load(self) -> Waiting[None]:
+        """Get the keys and revocations, unless they are at hand."""
+        yield from self.keys.get()
+        if self.revocations:
+            yield from self.revocations.get()
+
+    def stats(self) -> VerifierStats:
+        """Take a snapshot, with no I/O."""
+        keys = self.keys.stats()
+        revocations = self.revocations.stats() if self.revocations else None
+        return VerifierStats(
+            ready=keys.ready and (revocations is None or revocations.ready),
+            results={ACCEPTED: self.accepted, **self.refused},
+            cached_tokens=len(self.cache),
+            keys=keys,
+            revocations=revocations,
+        )
+
+
+def _revoked_part(revoked: RevocationList, identity: MachineIdentity, now: float) -> str | None:
+    if identity.machine_id in revoked.machines:
+        return f"the machine {quoted(identity.machine_id)}"
+    if (token_id := identity.token_id) is not None:
+        lapses_at = revoked.tokens.get(token_id)
+        if lapses_at is not None and now < lapses_at:
+            return f"the token id {quoted(token_id)}"
+    return None

@@ -1,0 +1,61 @@
+"""Which of several verifiers a token belongs to. A wrong answer here could only refuse it."""
+
+from collections import OrderedDict, defaultdict
+
+from machine_auth._common.errors import AuthError, ConfigurationError
+from machine_auth._common.fork import ForkSafe
+from machine_auth._common.text import quoted
+from machine_auth._core.reading import Routed, parsed, read
+from machine_auth._core.rules import wrong_issuer
+from machine_auth._core.verifier import Verifier, engine_of
+
+
+class Router(ForkSafe):
+    """Goes by `iss`, or for a token seen before by its digest, which spares the parsing."""
+
+    def __init__(self, members: list[Verifier]) -> None:
+        super().__init__()
+        if not members:
+            raise ConfigurationError("MultiIssuerVerifier needs at least one verifier")
+        self.members: dict[str, Verifier] = {}
+        for member in members:
+            issuer = engine_of(member).issuer
+            if issuer in self.members:
+                raise ConfigurationError(
+                    f"two verifiers have the issuer {quoted(issuer)}: merge them into one"
+                )
+            self.members[issuer] = member
+        self.unrouted: defaultdict[str, int] = defaultdict(int)
+        self._max_token_size = max(engine_of(member).max_token_size for member in members)
+        self._routes: OrderedDict[bytes, Verifier] = OrderedDict()
+
+    def route(self, token: str) -> tuple[Verifier, Routed]:
+        """Return the verifier, and the token with what has been read of it. Or raise."""
+        try:
+            digest, given = reading = read(token, self._max_token_size)
+            routed = Routed(token)
+            if (member := self._routes.get(digest)) is not None:
+                routed.reading = reading
+                return member, routed
+            whole = parsed(given)
+            issuer = whole.claims.get("iss")
+            if not isinstance(issuer, str) or (member := self.members.get(issuer)) is None:
+                raise wrong_issuer(issuer, tuple(self.members))
+        except AuthError as error:
+            self.unrouted[error.code] += 1
+            raise
+        self._remember(digest, member)
+        routed.reading = digest, whole
+        return member, routed
+
+    def _remember(self, digest: bytes, member: Verifier) -> None:
+        """Look at two old routes for each new one, so that about half lead to cached tokens."""
+        routes = self._routes
+        with self.lock:
+            for _ in range(min(len(routes), 2)):
+                oldest, owner = next(iter(routes.items()))
+                if engine_of(owner).cache.get(oldest):
+                    routes.move_to_end(oldest)
+                else:
+                    del routes[oldest]
+            routes[digest] = member

@@ -1,0 +1,86 @@
+"""What stands behind `RemoteKeys`: fetches a key set, and says how long it lives."""
+
+import re
+
+import httpx
+
+from machine_auth._calls.http import Fetcher, Reply, Send
+from machine_auth._common import urls
+from machine_auth._common.errors import ConfigurationError, LoadError, UnavailableError
+from machine_auth._common.text import quoted
+from machine_auth._keys.discovery import find_jwks_url
+from machine_auth._keys.jwk import import_key_set, parse_document
+from machine_auth._keys.key_set import KeySet
+from machine_auth._keys.pem import UnusableKeyError
+from machine_auth._refresh.policy import Policy
+from machine_auth._refresh.value import Fresh
+
+_MAX_AGE = re.compile(r'(?:^|[\s,])max-age="?([0-9]+)', re.IGNORECASE)
+
+
+class KeyServer:
+    """Serves one issuer."""
+
+    def __init__(
+        self, url: str, fetcher: Fetcher, policy: Policy, *, ttl: float, allow_http: bool
+    ) -> None:
+        self._allow_http = allow_http
+        self._url: httpx.URL | None = urls.trusted_url("the key URL", url, allow_http=allow_http)
+        self._ttl = ttl
+        self._cooldown = policy.cooldown
+        self._fetcher = fetcher
+        self._issuer: str | None = None
+        self._discover_at: str | None = None
+        self._last: tuple[object, KeySet] | None = None
+        self._source = Fresh(
+            f"the keys of {urls.shown(url)}",
+            self._load,
+            policy,
+            lambda hint, wait, _: UnavailableError("keys_unavailable", hint, retry_after=wait),
+        )
+
+    def discover_at(self, issuer: str) -> None:
+        """Take the URL from this issuer's metadata instead."""
+        self._issuer = self._discover_at = issuer
+        self._url = None
+
+    def source_for(self, issuer: str) -> Fresh[KeySet]:
+        """Return the keys, kept fresh, and refuse any other issuer from now on."""
+        if self._issuer not in (None, issuer):
+            raise ConfigurationError(
+                f"keys belongs to the issuer {quoted(self._issuer)}, not to {quoted(issuer)}: "
+                "spell the issuer alike in both places, and give each issuer its own RemoteKeys"
+            )
+        self._issuer = issuer
+        return self._source
+
+    def _load(self) -> tuple[KeySet, float]:
+        try:
+            self._url, reply = self._fetcher.exchange(self._request)
+            return self._key_set_in(reply), self._lifetime_of(reply)
+        except LoadError:
+            if self._discover_at:
+                self._url = None  # the keys may have moved
+            raise
+
+    def _request(self, send: Send) -> tuple[httpx.URL, Reply]:
+        url = self._url or find_jwks_url(str(self._discover_at), send, allow_http=self._allow_http)
+        return url, send(url, None)
+
+    def _key_set_in(self, reply: Reply) -> KeySet:
+        if reply.status != 200:
+            raise LoadError(reply.describe(), retry_after=reply.retry_after)
+        try:
+            entries = parse_document(reply.body).get("keys")
+            # An unchanged set stays the same object, which keeps its cached tokens valid.
+            if self._last is None or self._last[0] != entries:
+                self._last = (entries, import_key_set(entries))
+        except UnusableKeyError as reason:
+            raise LoadError(f"the reply is not a usable key set: {reason}") from None
+        return self._last[1]
+
+    def _lifetime_of(self, reply: Reply) -> float:
+        max_age = _MAX_AGE.search(reply.headers.get("Cache-Control", ""))
+        if max_age is None:
+            return self._ttl
+        return min(self._ttl, max(float(max_age[1]), self._cooldown))

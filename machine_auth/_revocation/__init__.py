@@ -1,1 +1,0 @@
-"""Where revocations are stored, and the local copy that requests are checked against."""

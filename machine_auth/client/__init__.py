@@ -1,0 +1,7 @@
+"""The calling side: get, reuse and renew machine tokens."""
+
+from machine_auth.client._auth import MachineTokenAuth
+from machine_auth.client._clerk import ClerkTokens
+from machine_auth.client._errors import TokenRequestError
+
+__all__ = ["ClerkTokens", "MachineTokenAuth", "TokenRequestError"]
