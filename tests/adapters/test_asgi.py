@@ -3,6 +3,7 @@
 from unittest.mock import AsyncMock
 
 import pytest
+from asgiref.sync import async_to_sync, sync_to_async
 from starlette.applications import Starlette
 from starlette.endpoints import HTTPEndpoint, WebSocketEndpoint
 from starlette.middleware import Middleware
@@ -239,3 +240,13 @@ def test_nested_middlewares_each_refuse_and_the_view_gets_the_inner_verdict(sign
     ]:
         response = client.get("/method", headers=headers)
         assert (response.status_code, response.headers["Vary"]) == (status, "Authorization")
+
+
+def test_send_can_be_called_from_a_thread_as_channels_does(signer):
+    async def app(scope, receive, send):
+        await sync_to_async(async_to_sync(send))({"type": "http.response.start", "status": 204})
+        await send({"type": "http.response.body"})
+
+    guarded = MachineAuthMiddleware(app, signer.verifier(), required=False)
+    start, _ = messages_from(guarded, scope_for("/"))
+    assert (start["status"], start["headers"]) == (204, [(b"vary", b"Authorization")])

@@ -2,6 +2,7 @@ import copy
 import json
 import pickle
 from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 
@@ -64,6 +65,13 @@ def test_identity_survives_pickle_and_copy(identity):
         copy.deepcopy(identity),
     ):
         assert (twin, hash(twin), twin.claims) == (identity, hash(identity), CUSTOM)
+
+
+def test_identity_pickled_by_the_first_release_loads(signer):
+    loaded = pickle.loads(Path(__file__).with_name("identity-0.1.0.pickle").read_bytes())
+    token = signer.token(aud="api", permissions=["read"], region="eu")
+    today = signer.verifier(audience="api").verify(token)
+    assert (loaded, loaded.to_dict()) == (today, today.to_dict())
 
 
 def test_identity_and_errors_never_hold_the_token(signer):

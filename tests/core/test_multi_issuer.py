@@ -1,8 +1,19 @@
 import asyncio
+import pickle
+import sys
+import tracemalloc
+from collections import Counter
 
 import pytest
 
-from machine_auth import ConfigurationError, MultiIssuerVerifier, RemoteKeys, UnavailableError
+from machine_auth import (
+    ConfigurationError,
+    MultiIssuerVerifier,
+    RemoteKeys,
+    StaticKeys,
+    UnavailableError,
+    Verifier,
+)
 from machine_auth.revocation import MemoryRevocations
 from tests.support.http_server import reply
 from tests.support.tokens import ABSENT, Signer, aoutcome, outcome
@@ -76,3 +87,51 @@ def test_key_cache_cannot_be_shared_between_issuers():
     FIRST.verifier(keys=keys, audience="the same issuer may share it")
     with pytest.raises(ConfigurationError, match="its own RemoteKeys"):
         SECOND.verifier(keys=keys)
+
+
+def work_done(verifier, token):
+    """Count the hashing and the base64 decoding, by the C functions that are called."""
+    calls = Counter()
+    sys.setprofile(lambda _, event, called: event == "c_call" and calls.update([called.__name__]))
+    try:
+        verifier.verify(token)
+    finally:
+        sys.setprofile(None)
+    return calls["digest"], calls["a2b_base64"]
+
+
+def test_token_is_hashed_once_and_parsed_only_when_new(multi):
+    multi.verify(SECOND.token(jti="brings the keys and the header"))
+    token = SECOND.token()
+    assert [work_done(multi, token) for _ in range(2)] == [(1, 2), (1, 0)]
+
+
+def test_junk_neither_piles_up_nor_costs_a_good_token_its_route():
+    multi = MultiIssuerVerifier(FIRST.verifier(), SECOND.verifier())
+    token = SECOND.token()
+    multi.verify(token)
+    unsigned = FIRST.token({"alg": "none"}).rpartition(".")[0]
+    junk = [f"{unsigned}.{n:08}" for n in range(3000)]
+    tracemalloc.start()
+    try:
+        assert {outcome(multi, each) for each in junk} == {"unsupported_algorithm"}
+        kept, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert kept < 100_000
+    assert work_done(multi, token) == (1, 0)
+
+
+def test_members_own_verify_sees_every_token_and_may_change_it():
+    seen, swapped = [], FIRST.token(sub="mch_swapped")
+
+    class Own(Verifier):
+        def verify(self, token):
+            seen.append(pickle.loads(pickle.dumps(token)))
+            return super().verify(swapped if len(seen) == 3 else token)
+
+    multi = MultiIssuerVerifier(Own(FIRST.issuer, keys=StaticKeys(FIRST.jwk())), SECOND.verifier())
+    token = FIRST.token()
+    found = [multi.verify(token).machine_id for _ in range(3)]
+    assert found == ["mch_cron", "mch_cron", "mch_swapped"]
+    assert [(type(each), each) for each in seen] == [(str, token)] * 3

@@ -1,11 +1,14 @@
-"""public_api.txt pins what users may rely on. Lines may be added; none may change or go."""
+"""Holds today's public surface against what has been released: additions pass, breaks fail."""
 
+import ast
 import dataclasses
 import importlib
 import inspect
 import pkgutil
 import re
 from pathlib import Path
+
+import pytest
 
 import machine_auth
 from machine_auth._common.errors import DESCRIPTIONS
@@ -78,6 +81,73 @@ def describe_everything():
         yield from (f"{kind} {name}" for name in sorted(set(re.findall(pattern, SOURCE))))
 
 
-def test_public_api_is_as_pinned():
-    pinned = Path(__file__).with_name("public_api.txt").read_text().splitlines()
-    assert list(describe_everything()) == pinned
+def parts(line):
+    """Split a line into its name, with "async" if it is, and its parameters if it has any."""
+    name, parenthesis, rest = re.sub(r"<[^>]*>", lambda found: repr(found[0]), line).partition("(")
+    return name, parenthesis and ast.parse(f"def f({rest}: ...").body[0].args
+
+
+def defaults(parameters):
+    """Map each named parameter to its default's source, or None if it is required."""
+    positional = parameters.posonlyargs + parameters.args
+    values = [None] * (len(positional) - len(parameters.defaults)) + parameters.defaults
+    pairs = zip(positional + parameters.kwonlyargs, values + parameters.kw_defaults, strict=True)
+    return {name.arg: value and ast.unparse(value) for name, value in pairs}
+
+
+def takes_every_call(old, new):
+    before, after = defaults(old), defaults(new)
+    old_order, new_order = ([name.arg for name in each.args] for each in (old, new))
+    return (
+        new_order[: None if old.vararg else len(old_order)] == old_order
+        and all(name in after and value in (None, after[name]) for name, value in before.items())
+        and all(value or name in before for name, value in after.items())
+        and (new.vararg or not old.vararg)
+        and (new.kwarg or not old.kwarg)
+    )
+
+
+def broken(released, today):
+    current = dict(map(parts, today))
+
+    def is_kept(name, old):
+        new = current.get(name)
+        return takes_every_call(old, new) if old and new else new == old
+
+    return [line for line in released if not is_kept(*parts(line))]
+
+
+@pytest.mark.parametrize("file", ["public_api.txt", "public_api_since.txt"])
+def test_released_surface_is_kept(file):
+    released = Path(__file__).with_name(file).read_text().splitlines()
+    assert broken(released, describe_everything()) == []
+
+
+@pytest.mark.parametrize(
+    ("released", "today", "is_kept"),
+    [
+        ("f (a, *, b=1)", "f (a, *, c=None, b=1)", True),
+        ("f (a, b=1)", "f (a, b=1, c=2)", True),
+        ("f (a)", "f (a=1)", True),
+        ("f (*ids)", "f (*ids, issuer=None)", True),
+        ("f (clock=<built-in function time>)", "f (clock=<built-in function time>)", True),
+        ("f (a)", "g (a)", False),
+        ("f (a)", "f (b)", False),
+        ("f (a)", "f async (a)", False),
+        ("f (a)", "f", False),
+        ("f (a)", "f (a, b)", False),
+        ("f (a)", "f (a, *, b)", False),
+        ("f (a, b=1)", "f (a, *, b=1)", False),
+        ("f (a, b=1)", "f (a, c=1, b=1)", False),
+        ("f (*, b=1)", "f (*, b=2)", False),
+        ("f (*, b=1)", "f (*, b)", False),
+        ("f (*, b=1)", "f ()", False),
+        ("f (*ids)", "f (first=None, *ids)", False),
+        ("f (*ids)", "f ()", False),
+        ("f (**options)", "f ()", False),
+        ("E.status = 401", "E.status = 403", False),
+        ("E class AuthError", "E class Exception", False),
+    ],
+)
+def test_comparison_tells_an_addition_from_a_break(released, today, is_kept):
+    assert broken([released], [today, "code new"]) == ([] if is_kept else [released])
