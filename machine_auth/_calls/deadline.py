@@ -19,6 +19,11 @@ class Deadline:
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
         self._stuck: list[threading.Thread] = []
+        self._extensions = 0
+
+    def extend(self) -> None:
+        """Grant the work under way another period, because it is getting somewhere."""
+        self._extensions += 1
 
     def run(self, work: Callable[[], T]) -> T:
         """Return or raise what `work` does, or raise LoadError when the time is up."""
@@ -35,7 +40,11 @@ class Deadline:
 
         worker = threading.Thread(target=attempt, name="machine-auth-io", daemon=True)
         worker.start()
-        worker.join(self.seconds)
+        while True:
+            extensions = self._extensions
+            worker.join(self.seconds)
+            if outcome.done() or extensions == self._extensions:
+                break
         if not outcome.done():
             self._stuck.append(worker)
             raise LoadError(f"timed out: no full answer within {self.seconds:g} s")

@@ -14,7 +14,7 @@ from machine_auth._cli.console import Exit
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import one_line
 from machine_auth._common.version import VERSION
-from machine_auth.revocation._base import RevocationStoreError
+from machine_auth.revocation import RevocationStoreError
 
 _COMMANDS = {"serve": serve, "token": token, "verify": verify, "revoke": revoke}
 _BROKEN_PIPE = 141  # what a shell reports for a process that SIGPIPE ended

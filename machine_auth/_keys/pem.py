@@ -20,8 +20,9 @@ _OKP_CURVES: dict[str, Any] = {
     "X25519": x25519.X25519PublicKey,
     "X448": x448.X448PublicKey,
 }
-# What cryptography raises for bytes that are not what it was asked to load.
-_UNREADABLE = (ValueError, UnsupportedAlgorithm, InternalError, x509.InvalidVersion)
+# What cryptography raises for bytes that are not what it was asked to load. It warns of a faulty
+# certificate, which is raised where warnings are errors.
+_UNREADABLE = (ValueError, UnsupportedAlgorithm, InternalError, x509.InvalidVersion, UserWarning)
 
 
 class UnusableKeyError(Exception):

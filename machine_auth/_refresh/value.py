@@ -1,9 +1,11 @@
 """Carries out the refresh policy: one shared load at a time, on a short-lived daemon thread."""
 
+import contextlib
 import math
 import random
 import threading
 from collections.abc import Callable
+from concurrent.futures import InvalidStateError
 from dataclasses import dataclass
 from typing import Generic, TypeAlias, TypeVar
 
@@ -99,6 +101,15 @@ class Fresh(ForkSafe, Generic[T]):
         with self.lock:
             self._policy.expire(self._stopwatch.now())
 
+    def release_waiters(self) -> None:
+        """Let requests go on with the value at hand, if it is usable: this load will be long."""
+        with self.lock:
+            load = self._under_way
+            if load is None or not self._policy.usable(self._stopwatch.now()):
+                return
+            self._policy.loading = Step.LOAD_IN_BACKGROUND
+        _wake(load)
+
     def stats(self) -> SourceStats:
         """Report without loading anything."""
         with self.lock:
@@ -162,7 +173,7 @@ class Fresh(ForkSafe, Generic[T]):
                 self._value, self._failure, self._under_way = value, None, None
                 self._policy.succeeded(started_at, lifetime)
                 self._fetches += 1
-        load.set_result(None)
+        _wake(load)
 
     def _fail(self, load: Load, failure: LoadError) -> None:
         jitter = random.random()  # noqa: S311 - spreads retries, guards nothing
@@ -174,12 +185,17 @@ class Fresh(ForkSafe, Generic[T]):
                 )
                 self._fetches += 1
                 self._failures += 1
-        load.set_result(None)  # before logging: a waiter may hold a log handler's lock
+        _wake(load)  # before logging: a waiter may hold a log handler's lock
         logger.warning("could not get %s: %s", self._what, failure)
 
     def after_fork(self) -> None:
         super().after_fork()
         self._under_way = self._policy.loading = None
+
+
+def _wake(load: Load) -> None:
+    with contextlib.suppress(InvalidStateError):  # its waiters were released early
+        load.set_result(None)
 
 
 def _as_load_error(error: BaseException) -> LoadError:

@@ -5,29 +5,18 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from datetime import datetime
 
-from machine_auth._calls.deadline import Deadline
-from machine_auth._common import options
 from machine_auth._common.errors import (
     ConfigurationError,
-    LoadError,
-    MachineAuthError,
-    UnavailableError,
 )
-from machine_auth._refresh.policy import Policy
-from machine_auth._refresh.value import Fresh, Source
+from machine_auth._refresh.value import Source
+from machine_auth.revocation._polling import Poller
 
 # A revoked token stays listed this long past its expiry. Half covers the verifier's leeway, and
 # half covers clocks that disagree.
 MARGIN = 3600
 MAX_LEEWAY = MARGIN // 2
 
-READ_TIMEOUT = 2
-_COPY_LIFETIME = 1.25  # so a refresh, at 80% of this, comes once a second
 _YEAR_9999 = 253_370_764_800
-
-
-class RevocationStoreError(MachineAuthError):
-    """The store did not confirm a read or a write. Writes are safe to repeat."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +35,8 @@ class Revocations(ABC):
     """
 
     def __init__(self, *, max_stale: float = 60) -> None:
-        self._source: Source[RevocationList] = polled(self, max_stale)
+        self._poller = Poller(lambda: self.read(), max_stale)
+        self._source: Source[RevocationList] = self._poller.source
 
     @abstractmethod
     def revoke_token(self, token_id: str, *, expires_at: datetime | float) -> None:
@@ -63,29 +53,6 @@ class Revocations(ABC):
     @abstractmethod
     def read(self) -> RevocationList:
         """Return what is revoked now, from the store itself, or raise RevocationStoreError."""
-
-
-def polled(store: Revocations, max_stale: float) -> Fresh[RevocationList]:
-    """Return a local copy of the store, which `read` keeps fresh."""
-    deadline = Deadline(READ_TIMEOUT)
-
-    def load() -> tuple[RevocationList, float]:
-        try:
-            return deadline.run(store.read), _COPY_LIFETIME
-        except RevocationStoreError as error:
-            raise LoadError(str(error)) from None
-
-    return Fresh(
-        "the revocation list",
-        load,
-        Policy(
-            max_stale=options.seconds("max_stale", max_stale, allow_zero=True),
-            # A kill switch must work again as soon as its store is back.
-            max_backoff=1,
-            outage_memory=0.25,
-        ),
-        lambda hint, wait, _: UnavailableError("revocations_unavailable", hint, retry_after=wait),
-    )
 
 
 def revocation_source(store: object, leeway: float) -> Source[RevocationList]:

@@ -6,7 +6,7 @@ import shutil
 import sys
 from importlib.metadata import version
 
-from tests.bench import chart, growth, per_call, propagation, throughput
+from tests.bench import chart, growth, large_list, per_call, propagation, throughput
 from tests.bench.measuring import SIGNER, Targets
 from tests.support.http_server import Server
 
@@ -15,6 +15,8 @@ PARTS = {
     "refusals": per_call.refusals,
     "revocation": per_call.revocation,
     "propagation": propagation.across_a_fleet,
+    "large-list": large_list.at_scale,
+    "failover": large_list.after_a_failover,
     "growth": growth.distinct_tokens,
     "throughput": throughput.under_load,
 }

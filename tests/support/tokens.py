@@ -13,6 +13,7 @@ from machine_auth import AuthError, StaticKeys, Verifier
 
 ISSUER = "https://issuer.test"
 ABSENT = object()
+LATER = 4_000_000_000
 CURVES = {"ES256": ec.SECP256R1, "ES384": ec.SECP384R1, "ES512": ec.SECP521R1}
 
 
