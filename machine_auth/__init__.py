@@ -15,6 +15,7 @@ from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import MultiIssuerVerifier
 from machine_auth._core.stats import VerifierStats
 from machine_auth._core.verifier import Verifier
+from machine_auth._http.rule import Rule
 from machine_auth._keys.remote import RemoteKeys
 from machine_auth._keys.static import StaticKeys
 from machine_auth._refresh.value import SourceStats
@@ -31,6 +32,7 @@ __all__ = [
     "MissingTokenError",
     "MultiIssuerVerifier",
     "RemoteKeys",
+    "Rule",
     "SourceStats",
     "StaticKeys",
     "UnavailableError",

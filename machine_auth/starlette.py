@@ -8,8 +8,11 @@ __all__ = [
     "MachineAuthMiddleware",
     "get_identity",
     "requires_any_permission",
+    "requires_claims",
     "requires_machine",
     "requires_permissions",
 ]
 
-requires_permissions, requires_any_permission, requires_machine = make_decorators(protect)
+requires_permissions, requires_any_permission, requires_machine, requires_claims = make_decorators(
+    protect
+)

@@ -82,7 +82,10 @@ class FakeIssuer:
         }
         if names := checked.strings("permissions", permissions, allow_empty=True):
             _put(payload, rules.permissions.path, list(names))
-        return sign(payload, signer.key, signer.algorithm)
+        kinds = signer.engine.token_types
+        return sign(
+            payload, signer.key, signer.algorithm, typ="JWT" if "jwt" in kinds else str(kinds[0])
+        )
 
     def headers(self, machine_id: str = "mch_test", **options: Any) -> dict[str, str]:
         """Return an Authorization header for a new token. Takes what `create_token` takes."""
@@ -92,7 +95,8 @@ class FakeIssuer:
 def _put(payload: dict[str, Any], path: tuple[str, ...] | None, permissions: list[str]) -> None:
     if path is None:
         raise ConfigurationError(
-            "the verifier reads no permissions from tokens: name a machine that its grants cover"
+            "the verifier reads no permissions from a named claim: name a machine that its grants "
+            "cover, or pass the claims that its permissions_claim function reads"
         )
     for name in path[:-1]:
         payload = payload.setdefault(name, {})

@@ -14,6 +14,7 @@ from machine_auth._core.multi import AnyVerifier
 from machine_auth._http.guard import Guard
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.requirements import ANY_MACHINE
+from machine_auth._http.rule import Rule
 from machine_auth._http.vary import vary
 from machine_auth._http.visit import VISIT_KEY, Visit, require
 
@@ -28,6 +29,8 @@ class MachineAuthMiddleware:
     exclude: paths that need no token, exact or ending in `/*`.
     required: if False, refuse nothing here, and leave that to `get_identity`.
     on_error: takes a werkzeug Request and the error; returns a response or None.
+    rules: what paths ask of a machine. A rule wins over `exclude` and `required`.
+    token_header: the header that carries the token, in place of Authorization.
     """
 
     def __init__(
@@ -38,9 +41,11 @@ class MachineAuthMiddleware:
         exclude: str | Iterable[str] = (),
         required: bool = True,
         on_error: Callable[[Request, AuthError], WSGIApplication | None] | None = None,
+        rules: Iterable[Rule] = (),
+        token_header: str | None = None,
     ) -> None:
         self.app = app
-        self._guard = Guard(verifier, exclude, required, on_error)
+        self._guard = Guard(verifier, exclude, required, on_error, rules, token_header)
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         """Handle one request."""
@@ -73,6 +78,9 @@ class _Exchange(RequestView):
     def paths(self) -> tuple[str, ...]:
         return (get_path_info(self._environ),)
 
+    def method(self) -> str:
+        return str(self._environ.get("REQUEST_METHOD", "GET"))
+
     def run(self, app: WSGIApplication) -> Iterable[bytes]:
         try:
             body = app(self._environ, self._start)
@@ -97,13 +105,14 @@ class _Exchange(RequestView):
     def _start(
         self, status: str, headers: list[tuple[str, str]], *args: Any, **kwargs: Any
     ) -> Callable[[bytes], object]:
-        if status.startswith("500") and (error := self.visit.refusal_behind(500)):
+        if status[:3].isdecimal() and (error := self.visit.refusal_behind(int(status[:3]))):
             self._held_back = error
             return lambda _: None
         self._has_started = True
         present = [value for name, value in headers if name.lower() == "vary"]
         others = [header for header in headers if header[0].lower() != "vary"]
-        return self._start_response(status, [*others, ("Vary", vary(*present))], *args, **kwargs)
+        ours = ("Vary", vary(self.visit.guard.header, *present))
+        return self._start_response(status, [*others, ours], *args, **kwargs)
 
     def _stream(self, body: Iterable[bytes]) -> Iterator[bytes]:
         try:

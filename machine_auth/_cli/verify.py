@@ -7,7 +7,8 @@ import time
 from typing import Any
 
 from machine_auth._cli.console import Exit, pasted_text, readable_time, token_in
-from machine_auth._common.errors import AuthError, UnavailableError
+from machine_auth._cli.own_verifier import import_verifier
+from machine_auth._common.errors import AuthError, ConfigurationError, UnavailableError
 from machine_auth._common.log import logger
 from machine_auth._common.text import one_line
 from machine_auth._core.identity import is_time
@@ -25,6 +26,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--audience", action="append", help="may be repeated (default: MACHINE_AUTH_AUDIENCE)"
     )
+    parser.add_argument(
+        "--verifier", metavar="MODULE:NAME", help="use your app's own, with all its options"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.epilog = (
         "Exit codes: 0 accepted, 1 refused, 2 bad usage, 3 keys or revocations unavailable."
@@ -34,9 +38,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Exit:
     """Print the claims, then the verdict."""
     flags = {"issuer": args.issuer, "jwks_url": args.jwks_url, "audience": args.audience}
-    # The issuer comes from flags or the environment, never from the token.
-    verifier = Verifier.from_env(
-        **{name: value for name, value in flags.items() if value is not None}
+    given = {name: value for name, value in flags.items() if value is not None}
+    if given and args.verifier is not None:
+        raise ConfigurationError("--verifier has its own issuer, keys and audience: drop the flags")
+    # The issuer comes from flags, the environment or the app, never from the token.
+    verifier = (
+        Verifier.from_env(**given) if args.verifier is None else import_verifier(args.verifier)
     )
     token = token_in(pasted_text(args.token))
     logger.addHandler(logging.NullHandler())  # the hint says the same

@@ -1,7 +1,12 @@
 """The error tree, and the fixed text that a caller may see for each code."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from contextvars import ContextVar
+from typing import Any, ClassVar, Self, TypeVar
+
+from machine_auth._common.text import one_line
+
+E = TypeVar("E", bound="AuthError")
 
 DESCRIPTIONS = {
     "missing_token": "A bearer token is required.",
@@ -22,6 +27,8 @@ DESCRIPTIONS = {
     "revoked": "The token or its machine has been revoked.",
     "insufficient_permissions": "The machine lacks a required permission.",
     "machine_not_allowed": "The machine may not use this resource.",
+    "claims_not_allowed": "The token's claims do not allow this.",
+    "forbidden": "The machine may not do this.",
     "keys_unavailable": "The issuer's keys are unavailable. Try again later.",
     "revocations_unavailable": "The revocation list is unavailable. Try again later.",
 }
@@ -78,6 +85,13 @@ class ForbiddenError(AuthError):
         super().__init__(code, hint)
         self.permissions = permissions
 
+    @classmethod
+    def because(cls, hint: str) -> Self:
+        """Return a 403 for a view to raise. The hint goes to the log, and never to the caller."""
+        error = without_hint(cls("forbidden", one_line(str(hint))))
+        made_by_view.set(error)
+        return error
+
 
 class UnavailableError(AuthError):
     """Keys or revocations are out of reach. Try again in `retry_after` seconds."""
@@ -89,6 +103,10 @@ class UnavailableError(AuthError):
         self.retry_after = retry_after
 
 
+# Some frameworks make a 500 of any error, and leave no other trace of it.
+made_by_view: ContextVar[AuthError | None] = ContextVar("machine_auth.made_by_view", default=None)
+
+
 class LoadError(Exception):
     """Internal: a call or a load failed. The message is for the operator, and is safe to log."""
 
@@ -97,7 +115,7 @@ class LoadError(Exception):
         self.retry_after = retry_after
 
 
-def without_hint(error: AuthError) -> AuthError:
+def without_hint(error: E) -> E:
     """Return a copy whose text is fit for the caller. Its `hint` attribute stays."""
     copy = type(error).__new__(type(error), error.code, error.description)
     vars(copy).update(vars(error), _is_for_caller=True)

@@ -30,9 +30,14 @@ def one_line(text: str, limit: int = 500) -> str:
 
 def unwrapped(pasted: str | bytes) -> str:
     """Undo what editors and shells add: UTF-16, a BOM, quotes, surrounding white space."""
+    return decoded(pasted).strip(_WRAPPING)
+
+
+def decoded(pasted: str | bytes) -> str:
+    """Read UTF-8 or UTF-16."""
     if isinstance(pasted, bytes):
-        pasted = pasted.decode(_encoding_of(pasted), errors="replace")
-    return pasted.strip(_WRAPPING)
+        return pasted.decode(_encoding_of(pasted), errors="replace")
+    return pasted
 
 
 def _encoding_of(data: bytes) -> str:

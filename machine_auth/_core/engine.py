@@ -9,7 +9,7 @@ from machine_auth._common.errors import InvalidTokenError
 from machine_auth._common.text import quoted
 from machine_auth._core.cache import TokenCache, weigh
 from machine_auth._core.identity import MachineIdentity
-from machine_auth._core.parsing import Token
+from machine_auth._core.parsing import Token, malformed
 from machine_auth._core.reading import parsed
 from machine_auth._core.rules import ClaimRules, wrong_issuer
 from machine_auth._core.signature import look_again
@@ -25,6 +25,7 @@ class Engine:
     """A token goes to `recall`, to `examine` if that returns None, and then to `admit`."""
 
     issuer: str
+    token_types: tuple[str | None, ...]
     algorithms: tuple[str, ...]
     rules: ClaimRules
     check: Callable[[MachineIdentity], bool] | None
@@ -36,6 +37,7 @@ class Engine:
     # No lock: the GIL does not switch threads within `+= 1` on these.
     accepted: int = 0
     refused: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+    answered: dict[str, int] = field(default_factory=lambda: defaultdict(int))  # a guard's refusals
 
     def recall(self, digest: bytes) -> MachineIdentity | None:
         """Accept a token seen before. In any doubt return None, so that `examine` decides."""
@@ -55,7 +57,10 @@ class Engine:
     def examine(self, digest: bytes, given: bytes | Token) -> Waiting[MachineIdentity]:
         """Apply every rule but `check`, and remember the token if it passes."""
         token = parsed(given)
-        algorithm, kid, _ = token.header
+        kind, algorithm, kid, _ = token.header
+        if kind not in self.token_types:
+            expected = ", ".join(filter(None, self.token_types))
+            raise malformed(f"typ is {quoted(kind)}; expected one of {expected}")
         if algorithm is None or algorithm not in self.algorithms:
             raise InvalidTokenError(
                 "unsupported_algorithm",
@@ -103,6 +108,7 @@ class Engine:
         return VerifierStats(
             ready=keys.ready and (revocations is None or revocations.ready),
             results={ACCEPTED: self.accepted, **self.refused},
+            refusals=dict(self.answered),
             cached_tokens=len(self.cache),
             keys=keys,
             revocations=revocations,

@@ -10,6 +10,10 @@ from machine_auth._keys.static import StaticKeys
 from machine_auth.revocation._redis import DEFAULT_PREFIX, RedisRevocations
 
 _LISTS = {"audience": "MACHINE_AUTH_AUDIENCE", "subject_prefixes": "MACHINE_AUTH_SUBJECT_PREFIXES"}
+_NAMES = {
+    "permissions_claim": "MACHINE_AUTH_PERMISSIONS_CLAIM",
+    "subject_fallback": "MACHINE_AUTH_SUBJECT_FALLBACK",
+}
 
 
 def complete(given: dict[str, Any]) -> dict[str, Any]:
@@ -24,6 +28,9 @@ def complete(given: dict[str, Any]) -> dict[str, Any]:
     for option, variable in _LISTS.items():
         if value := from_environment(variable):
             found[option] = list(filter(None, map(unwrapped, value.split(","))))
+    for option, variable in _NAMES.items():
+        if value := from_environment(variable):
+            found[option] = value
     return found | given
 
 

@@ -4,7 +4,7 @@ import json
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-_REGISTERED_CLAIMS = frozenset({"iss", "sub", "aud", "exp", "nbf", "iat", "jti"})
+REGISTERED_CLAIMS = frozenset({"iss", "sub", "aud", "exp", "nbf", "iat", "jti"})
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _EARLIEST, _LATEST = -62_135_596_800, 253_402_300_799  # the years 1 to 9999
 
@@ -59,18 +59,19 @@ class MachineIdentity:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, MachineIdentity):
             return NotImplemented
-        return (self._payload, self._permissions) == (other._payload, other._permissions)
+        ours = (self._payload, self._machine_id, self._permissions)
+        return ours == (other._payload, other._machine_id, other._permissions)
 
     def __hash__(self) -> int:
         return hash(self._payload)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        claims = json.loads(self._payload.decode())
+        claims = json.loads(self._payload.decode()) | {"sub": self._machine_id}
         return MachineIdentity, (claims, self._payload, self._audience, self._permissions)
 
     @property
     def machine_id(self) -> str:
-        """The `sub` claim."""
+        """The `sub` claim, or the one that `subject_fallback` names."""
         return self._machine_id
 
     @property
@@ -112,7 +113,7 @@ class MachineIdentity:
     def claims(self) -> dict[str, Any]:
         """The custom claims. Each access returns a new copy, so a change to it is yours alone."""
         claims = json.loads(self._payload.decode())
-        return {name: value for name, value in claims.items() if name not in _REGISTERED_CLAIMS}
+        return {name: value for name, value in claims.items() if name not in REGISTERED_CLAIMS}
 
     def has_permissions(self, *names: str) -> bool:
         """Tell whether the machine holds every one of these permissions."""

@@ -37,7 +37,7 @@ class MultiIssuerVerifier:
     def stats(self) -> VerifierStats:
         """Return totals, with each issuer's own under `issuers`. Ready means all are."""
         issuers = {issuer: member.stats() for issuer, member in self._router.members.items()}
-        return combine(issuers, dict(self._router.unrouted))
+        return combine(issuers, dict(self._router.unrouted), dict(self._router.answered))
 
     def _load(self) -> Waiting[None]:
         failures = []
@@ -58,7 +58,17 @@ def members_of(verifier: object) -> list[Verifier]:
     if isinstance(verifier, Verifier):
         return [verifier]
     if isinstance(verifier, MultiIssuerVerifier):
-        return list(verifier._router.members.values())  # noqa: SLF001 - a named accessor
+        return list(_router_of(verifier).members.values())
     raise ConfigurationError(
         f"verifier must be a Verifier or a MultiIssuerVerifier, not {type(verifier).__name__}"
     )
+
+
+def refusals_of(verifier: AnyVerifier) -> dict[str, int]:
+    """Return the counts behind `stats().refusals`, for a guard to add to."""
+    inside = engine_of(verifier) if isinstance(verifier, Verifier) else _router_of(verifier)
+    return inside.answered
+
+
+def _router_of(verifier: MultiIssuerVerifier) -> Router:
+    return verifier._router  # noqa: SLF001 - a named accessor

@@ -8,13 +8,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from machine_auth._common.errors import InvalidTokenError
-from machine_auth._common.text import quoted
 from machine_auth._core import clerk
 
 _MAX_DEPTH = 64
 _MAX_KEPT_HEADER = 256
 _CONTAINERS = (dict, list)
-_TYPES = ("jwt", "jose", "at+jwt")
 # To the standard alphabet. The characters that only it allows become one that neither does.
 _FROM_URLSAFE = bytes.maketrans(b"-_+/=", b"+/!!!")
 # By length modulo 4: the padding, and the last characters that leave no spare bits set.
@@ -24,6 +22,7 @@ _ENDINGS = ((b"", b""), (b"===", b""), (b"==", b"AQgw"), (b"=", b"AEIMQUYcgkosw0
 class Header(NamedTuple):
     """All that we use of a header. It never supplies a key: jku, jwk, x5u and x5c are not read."""
 
+    kind: str | None  # typ, as `media_type` spells it
     algorithm: str | None
     kid: str | None
     other_category: str | None
@@ -54,20 +53,23 @@ def parse(token: bytes) -> Token:
     return Token(header, payload, _json_object("payload", payload), signed_part, signature)
 
 
+def media_type(typ: str) -> str:
+    """RFC 7515 4.1.9: case does not count, and "application/" is implied."""
+    return typ.lower().removeprefix("application/")
+
+
 def _parse_header(segment: bytes) -> Header:
     members = _json_object("header", _decode("header", segment))
     if "crit" in members or "b64" in members:
         raise malformed("the header has crit or b64, and no JWS extension is supported")
-    kind = members.get("typ", "JWT")
-    # RFC 7515 4.1.9: "application/" is implied, so both spellings name one type.
-    if not isinstance(kind, str) or kind.lower().removeprefix("application/") not in _TYPES:
-        raise malformed(f"typ is {quoted(kind)}; expected JWT, JOSE or at+jwt")
-    if not isinstance(members.get("kid", ""), str):
-        raise malformed("kid is not a string")
+    for name in ("typ", "kid"):
+        if not isinstance(members.get(name, ""), str):
+            raise malformed(f"{name} is not a string")
     algorithm = members.get("alg")
     return Header(
+        media_type(members["typ"]) if "typ" in members else None,
         algorithm if isinstance(algorithm, str) else None,
-        members.get("kid"),
+        members.get("kid") or None,
         clerk.other_category(members),
     )
 

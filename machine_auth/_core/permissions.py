@@ -1,12 +1,18 @@
 """Which permissions a machine holds: what its token says, within what the service grants."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any, TypeAlias
 
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
 from machine_auth._common.text import quoted
+from machine_auth._core.identity import MachineIdentity
 
+PermissionsClaim: TypeAlias = (
+    str | tuple[str, ...] | Callable[[dict[str, Any]], Iterable[str] | None] | None
+)
 _ONLY_STRINGS = frozenset({str})
 
 
@@ -21,30 +27,60 @@ class PermissionRules:
     """The `permissions_claim` and `grants` options."""
 
     def __init__(
-        self, claim: str | tuple[str, ...] | None, grants: Mapping[str, str | Iterable[str]] | None
+        self, claim: PermissionsClaim, grants: Mapping[str, str | Iterable[str]] | None
     ) -> None:
-        self.path = None if claim is None else options.strings("permissions_claim", claim)
+        self.path: tuple[str, ...] | None = None
+        self._claimed: Callable[[dict[str, Any]], frozenset[str]] | None = None
+        if callable(claim):
+            self._claimed = partial(_computed, options.plain_function("permissions_claim", claim))
+        elif claim is not None:
+            self.path = options.strings("permissions_claim", claim)
+            self._claimed = partial(_found_at, self.path)
         self._grants = None if grants is None else _checked_grants(grants)
 
     def held_by(self, machine_id: str, claims: dict[str, Any]) -> frozenset[str]:
         """Return the machine's permissions, or raise if the claim has the wrong type."""
         if self._grants is None:
-            return frozenset() if self.path is None else _claimed(self.path, claims)
+            return frozenset() if self._claimed is None else self._claimed(claims)
         granted = self._grants.get(machine_id, frozenset())
-        return granted if self.path is None else granted & _claimed(self.path, claims)
+        return granted if self._claimed is None else granted & self._claimed(claims)
+
+    def advice_for(self, identity: MachineIdentity) -> str:
+        """Return more for a refusal's hint, if a name with a dot may have been meant as a path."""
+        name = self.path[0] if self.path and len(self.path) == 1 else ""
+        if "." not in name or name in identity.claims:
+            return ""
+        return (
+            f". The token has no claim named {quoted(name)}: if that is a nested claim, "
+            f"write the tuple permissions_claim={tuple(name.split('.'))!a}"
+        )
 
 
-def _claimed(path: tuple[str, ...], claims: dict[str, Any]) -> frozenset[str]:
+def _found_at(path: tuple[str, ...], claims: dict[str, Any]) -> frozenset[str]:
     value: object = claims
     for name in path:
         if not isinstance(value, dict):
             raise InvalidTokenError("invalid_claim", f"what should hold {name} is not an object")
-        if name not in value:
+        if (value := value.get(name)) is None:
             return frozenset()
-        value = value[name]
+    return _names_in(path[-1], value)
+
+
+def _computed(function: Callable[[dict[str, Any]], Any], claims: dict[str, Any]) -> frozenset[str]:
+    try:
+        result = function(copy.deepcopy(claims))  # the other rules have yet to read them
+        value = result if isinstance(result, str) else [] if result is None else list(result)
+    except Exception as error:  # a token of an unforeseen shape is the likely cause
+        raised = type(error).__name__
+    else:
+        return _names_in("the result of permissions_claim", value)
+    raise InvalidTokenError("invalid_claim", f"permissions_claim raised {raised} on these claims")
+
+
+def _names_in(name: str, value: object) -> frozenset[str]:
     if isinstance(value, str):
         return frozenset(filter(None, value.split(" ")))
-    return frozenset(string_list(path[-1], value))
+    return frozenset(string_list(name, value))
 
 
 def _checked_grants(grants: object) -> dict[str, frozenset[str]]:

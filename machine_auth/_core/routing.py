@@ -26,6 +26,7 @@ class Router(ForkSafe):
                 )
             self.members[issuer] = member
         self.unrouted: defaultdict[str, int] = defaultdict(int)
+        self.answered: defaultdict[str, int] = defaultdict(int)
         self._max_token_size = max(engine_of(member).max_token_size for member in members)
         self._routes: OrderedDict[bytes, Verifier] = OrderedDict()
 

@@ -36,6 +36,7 @@ class ClaimRules:
         audience: str | Iterable[str] | None,
         verify_audience: bool,
         subject_prefixes: str | Iterable[str] | None,
+        subject_fallback: str | None,
         leeway: float,
         max_lifetime: float | None,
         permissions: PermissionRules,
@@ -49,6 +50,9 @@ class ClaimRules:
         )
         any_prefix = "|".join(map(re.escape, self._prefixes))
         self._goes_on_after_prefix = re.compile(f"(?:{any_prefix}).", re.DOTALL).match
+        self._fallback = (
+            None if subject_fallback is None else options.text("subject_fallback", subject_fallback)
+        )
         self.leeway = options.seconds("leeway", leeway, allow_zero=True)
         self.max_lifetime = (
             math.inf if max_lifetime is None else options.seconds("max_lifetime", max_lifetime)
@@ -58,9 +62,11 @@ class ClaimRules:
     def apply(self, token: Token, now: float) -> tuple[MachineIdentity, float, float]:
         """Return the identity, and the clock readings from and until which these rules hold."""
         claims = token.claims
+        if self._fallback and claims.get("sub") in (None, ""):
+            claims = claims | {"sub": _fallback_subject(claims, self._fallback)}
         _check_types(claims)
         subject, audience = claims["sub"], _audience_in(claims)
-        permissions = self.permissions.held_by(subject, claims)
+        permissions = self.permissions.held_by(subject, token.claims)
         valid_from, valid_until = self._check_times(claims, now)
         if self._verify_audience and (audience or self.audience):
             self._check_audience(audience)
@@ -126,7 +132,8 @@ class ClaimRules:
 
 def _check_types(claims: dict[str, Any]) -> None:
     if "exp" not in claims or "sub" not in claims:
-        raise _invalid(f"{'sub' if 'exp' in claims else 'exp'} is missing")
+        missing = "sub is missing: see subject_fallback" if "exp" in claims else "exp is missing"
+        raise _invalid(missing)
     for name in ("exp", "nbf", "iat"):
         if not is_time(claims.get(name, 0)):
             raise _invalid(f"{name} is not a Unix time in seconds")
@@ -136,9 +143,16 @@ def _check_types(claims: dict[str, Any]) -> None:
         raise _invalid("jti is not a string")
 
 
+def _fallback_subject(claims: dict[str, Any], name: str) -> str:
+    subject = claims.get(name)
+    if not subject or not isinstance(subject, str):
+        raise _invalid(f"there is no sub, and the subject_fallback {quoted(name)} holds no id")
+    return subject
+
+
 def _audience_in(claims: dict[str, Any]) -> tuple[str, ...]:
-    audience = claims.get("aud", "")
-    if isinstance(audience, str):
+    audience = claims.get("aud")
+    if audience is None or isinstance(audience, str):
         return (audience,) if audience else ()
     return tuple(string_list("aud", audience))
 

@@ -15,27 +15,33 @@ class VerifierStats:
 
     ready: the keys, and the revocation list if there is one, are at hand and usable.
     results: the number of verifications for each error code seen, and for "ok".
+    refusals: the number of requests that were answered with each code, by any of our adapters.
     issuers: for a MultiIssuerVerifier, each issuer's own snapshot.
     """
 
     ready: bool
     results: Mapping[str, int]
+    refusals: Mapping[str, int] = field(default_factory=dict)
     cached_tokens: int
     keys: SourceStats
     revocations: SourceStats | None
     issuers: Mapping[str, "VerifierStats"] = field(default_factory=dict)
 
 
-def combine(issuers: Mapping[str, VerifierStats], unrouted: Mapping[str, int]) -> VerifierStats:
+def combine(
+    issuers: Mapping[str, VerifierStats], unrouted: Mapping[str, int], answered: Mapping[str, int]
+) -> VerifierStats:
     """Add the counts up, and report the worst health."""
     parts = issuers.values()
-    results = Counter(unrouted)
+    results, refusals = Counter(unrouted), Counter(answered)
     for part in parts:
         results.update(part.results)
+        refusals.update(part.refusals)
     revocations = [part.revocations for part in parts if part.revocations]
     return VerifierStats(
         ready=all(part.ready for part in parts),
         results=dict(results),
+        refusals=dict(refusals),
         cached_tokens=sum(part.cached_tokens for part in parts),
         keys=_combine_sources([part.keys for part in parts]),
         revocations=_combine_sources(revocations) if revocations else None,

@@ -10,7 +10,8 @@ from machine_auth._core import clerk, environment
 from machine_auth._core.cache import TokenCache
 from machine_auth._core.engine import Engine
 from machine_auth._core.identity import MachineIdentity
-from machine_auth._core.permissions import PermissionRules
+from machine_auth._core.parsing import media_type
+from machine_auth._core.permissions import PermissionRules, PermissionsClaim
 from machine_auth._core.reading import DEFAULT_MAX_TOKEN_SIZE, read
 from machine_auth._core.rules import ClaimRules
 from machine_auth._core.stats import VerifierStats
@@ -32,9 +33,11 @@ class Verifier:
     subject_prefixes: what `sub` must start with. None needs a `check`.
     jwks_url, keys: where the keys are; by default, at /.well-known/jwks.json below the issuer.
     leeway, max_lifetime: in seconds.
-    permissions_claim: a name, a tuple for a nested claim, or None.
+    permissions_claim: a name, a tuple for a nested claim, a function of all claims, or None.
     grants: the most that each machine may hold, whatever its token says.
     check: your own rule, run for every request. Only True passes.
+    subject_fallback: the claim that names the machine where `sub` is absent, null or empty.
+    token_types: what the `typ` header must be, such as "at+jwt".
     """
 
     def __init__(
@@ -49,13 +52,15 @@ class Verifier:
         algorithms: str | Iterable[str] | None = None,
         leeway: float = 5,
         max_lifetime: float | None = None,
-        permissions_claim: str | tuple[str, ...] | None = "permissions",
+        permissions_claim: PermissionsClaim = "permissions",
         grants: Mapping[str, str | Iterable[str]] | None = None,
         check: Callable[[MachineIdentity], bool] | None = None,
         revocations: Revocations | None = None,
         token_cache_size: int = 10_000,
         max_token_size: int = DEFAULT_MAX_TOKEN_SIZE,
         clock: Callable[[], float] = time.time,
+        subject_fallback: str | None = None,
+        token_types: str | Iterable[str] | None = None,
     ) -> None:
         if subject_prefixes is None and check is None:
             raise ConfigurationError(
@@ -63,11 +68,13 @@ class Verifier:
             )
         self._engine = Engine(
             issuer=checked.text("issuer", issuer),
+            token_types=_allowed_types(token_types),
             algorithms=allowed_algorithms(algorithms),
             rules=ClaimRules(
                 audience=audience,
                 verify_audience=verify_audience,
                 subject_prefixes=subject_prefixes,
+                subject_fallback=subject_fallback,
                 leeway=leeway,
                 max_lifetime=max_lifetime,
                 permissions=PermissionRules(permissions_claim, grants),
@@ -121,6 +128,12 @@ class Verifier:
     def stats(self) -> VerifierStats:
         """Return this process's counters and the health of its keys. Does no I/O."""
         return self._engine.stats()
+
+
+def _allowed_types(names: str | Iterable[str] | None) -> tuple[str | None, ...]:
+    if names is None:
+        return ("jwt", "jose", "at+jwt", None)
+    return tuple(map(media_type, checked.strings("token_types", names)))
 
 
 def engine_of(verifier: Verifier) -> Engine:

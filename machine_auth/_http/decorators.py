@@ -1,14 +1,15 @@
-"""The three route decorators. An adapter supplies only the way to find the request."""
+"""The route decorators. An adapter supplies only the way to find the request."""
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.placement import remember_wrapping
 from machine_auth._http.requirements import Requirement
+from machine_auth._http.wanted_claims import WantedClaims
 
 GUARDED_MARK = "_machine_auth_guarded"  # outer decorators copy it along, through functools.wraps
 
@@ -27,13 +28,19 @@ class PermissionDecorator(Protocol):
 class MachineDecorator(Protocol):
     """Makes a decorator that leaves the view's type as it was."""
 
-    def __call__(self, *machine_ids: str) -> Callable[[View], View]: ...
+    def __call__(self, *machine_ids: str, issuer: str | None = None) -> Callable[[View], View]: ...
+
+
+class ClaimsDecorator(Protocol):
+    """Makes a decorator that leaves the view's type as it was."""
+
+    def __call__(self, claims: Mapping[str, Any]) -> Callable[[View], View]: ...
 
 
 def make_decorators(
     protect: Protect,
-) -> tuple[PermissionDecorator, PermissionDecorator, MachineDecorator]:
-    """Return requires_permissions, requires_any_permission and requires_machine."""
+) -> tuple[PermissionDecorator, PermissionDecorator, MachineDecorator, ClaimsDecorator]:
+    """Return requires_permissions, requires_any_permission, requires_machine, requires_claims."""
 
     def decorator_for(requirement: Requirement) -> Callable[[View], View]:
         def decorate(view: View) -> View:
@@ -55,12 +62,20 @@ def make_decorators(
         names = names_for("requires_any_permission", permissions)
         return decorator_for(Requirement(names, one_is_enough=True))
 
-    def requires_machine(*machine_ids: str) -> Callable[[View], View]:
-        """Admit one of these machines; with no ids, any verified machine."""
+    def requires_machine(*machine_ids: str, issuer: str | None = None) -> Callable[[View], View]:
+        """Admit one of these machines; with no ids, any. With `issuer`, only that issuer's."""
         names = names_for("requires_machine", machine_ids) if machine_ids else ()
-        return decorator_for(Requirement(machines=names))
+        issuer = None if issuer is None else options.text("issuer", issuer)
+        return decorator_for(Requirement(machines=names, issuer=issuer))
 
-    return requires_permissions, requires_any_permission, requires_machine
+    def requires_claims(claims: Mapping[str, Any]) -> Callable[[View], View]:
+        """Admit a machine whose custom claims equal these values, or are lists that hold them.
+
+        A Clerk machine writes its own claims, so this stops its mistakes, but not its lies.
+        """
+        return decorator_for(Requirement(claims=WantedClaims("requires_claims(...)", claims)))
+
+    return requires_permissions, requires_any_permission, requires_machine, requires_claims
 
 
 def names_for(caller: str, names: tuple[object, ...]) -> tuple[str, ...]:

@@ -1,17 +1,22 @@
 """The guard: given a request, says who is calling and whether they may go on."""
 
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 from machine_auth._common import options
-from machine_auth._common.errors import AuthError, ConfigurationError
-from machine_auth._core.multi import AnyVerifier, members_of
+from machine_auth._common.errors import AuthError, ConfigurationError, ForbiddenError, made_by_view
+from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.multi import AnyVerifier, members_of, refusals_of
+from machine_auth._core.verifier import engine_of
 from machine_auth._http.bearer import bearer_token
 from machine_auth._http.paths import ExcludedPaths
 from machine_auth._http.refusal import RefusalLog
 from machine_auth._http.request import HeaderName, RequestView
+from machine_auth._http.rule import Rule
 from machine_auth._http.visit import Visit
 
-_AUTHORIZATION = HeaderName("Authorization")
+if TYPE_CHECKING:
+    from machine_auth._http.rule_book import RuleBook
 
 
 class Guard:
@@ -20,11 +25,15 @@ class Guard:
     def __init__(
         self,
         verifier: AnyVerifier,
-        exclude: str | Iterable[str],
-        required: bool,
-        on_error: Callable[..., object] | None,
+        exclude: str | Iterable[str] = (),
+        required: bool = True,
+        on_error: Callable[..., object] | None = None,
+        rules: Iterable[Rule] = (),
+        token_header: str | None = None,
+        *,
+        asgi_app: object = None,
     ) -> None:
-        members_of(verifier)  # raises unless it is one
+        self._engines = {each.issuer: each for each in map(engine_of, members_of(verifier))}
         if on_error is not None and not callable(on_error):
             raise ConfigurationError("on_error must be a function of (request, error)")
         self.verifier = verifier
@@ -32,22 +41,44 @@ class Guard:
         self.on_error = on_error
         self._excluded = ExcludedPaths(exclude)
         self.log = RefusalLog()
+        self.refusals = refusals_of(verifier)
+        self._token_in: Callable[[str | None], str] = bearer_token
+        self._rules: RuleBook | None = None
+        # Each option is imported only by those who use it.
+        if token_header is not None:
+            from machine_auth._http.token_header import reader_of
+
+            self._token_in = reader_of(token_header)
+        self.header = HeaderName(token_header or "Authorization")
+        if rules := list(rules) if isinstance(rules, Iterable) else [rules]:
+            from machine_auth._http import rule_book
+
+            self._rules = rule_book.RuleBook(rules, tuple(self._engines), asgi_app)
 
     def judge(self, request: RequestView) -> Visit:
         """Verify the request's token. A failure is kept, for a decorator may need it later."""
+        made_by_view.set(None)  # a thread's context outlives its requests
         try:
-            token = bearer_token(request.header(_AUTHORIZATION))
-            return Visit(self, self.verifier.verify(token))
+            token_in = self._token_in
+            visit = Visit(self, self.verifier.verify(token_in(request.header(self.header))))
         except AuthError as error:
-            return self._without_identity(request, error)
+            visit = self._without_identity(request, error)
+        return visit if self._rules is None else self._rules.apply(request, visit)
 
     async def ajudge(self, request: RequestView) -> Visit:
         """Like `judge`, but never blocks the event loop."""
         try:
-            token = bearer_token(request.header(_AUTHORIZATION))
-            return Visit(self, await self.verifier.averify(token))
+            token_in = self._token_in
+            visit = Visit(self, await self.verifier.averify(token_in(request.header(self.header))))
         except AuthError as error:
-            return self._without_identity(request, error)
+            visit = self._without_identity(request, error)
+        return visit if self._rules is None else self._rules.apply(request, visit)
+
+    def explained(self, error: ForbiddenError, identity: MachineIdentity) -> ForbiddenError:
+        """Add to the hint if the verifier may be looking for permissions in the wrong place."""
+        if error.permissions and (engine := self._engines.get(identity.issuer)):
+            error.hint += engine.rules.permissions.advice_for(identity)
+        return error
 
     def _without_identity(self, request: RequestView, error: AuthError) -> Visit:
         visit = Visit(self, None)

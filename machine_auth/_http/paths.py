@@ -39,5 +39,13 @@ def routed_paths(path: str, root_path: str) -> tuple[str, ...]:
     return (path,)
 
 
+def possible_paths(path: str, root_paths: tuple[str, ...]) -> tuple[str, ...]:
+    """Likewise for each of several roots, and for a router that cuts one out within a segment."""
+    found = {each for root in root_paths for each in routed_paths(path, root)}
+    return tuple(
+        found.union(path.partition(root)[2] for root in root_paths if root and root in path)
+    )
+
+
 def _has_dots(path: str) -> bool:
     return any(segment in (".", "..") for segment in path.split("/"))

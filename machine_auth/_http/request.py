@@ -6,10 +6,12 @@ from abc import ABC, abstractmethod
 class HeaderName:
     """A header's name as ASGI spells it, and as WSGI and Django do."""
 
-    __slots__ = ("environ_key", "raw")
+    __slots__ = ("environ_key", "raw", "raw_vary", "text")
 
     def __init__(self, name: str) -> None:
+        self.text = name
         self.raw = name.lower().encode()
+        self.raw_vary = (b"vary", name.encode())
         self.environ_key = "HTTP_" + name.upper().replace("-", "_")
 
 
@@ -25,6 +27,14 @@ class RequestView(ABC):
     @abstractmethod
     def paths(self) -> tuple[str, ...]:
         """Return each path that the router may see, below any mount prefix. There is always one."""
+
+    def possible_paths(self, inner_roots: tuple[str, ...]) -> tuple[str, ...]:
+        """For rules, where one too many does no harm. The app may set one of these root paths."""
+        return self.paths()
+
+    @abstractmethod
+    def method(self) -> str:
+        """Return the method. That of a WebSocket handshake is GET."""
 
     def is_automatic_options(self) -> bool:
         """Tell whether this is an OPTIONS request that the framework answers without a view."""

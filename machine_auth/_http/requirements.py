@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from machine_auth._common.errors import ForbiddenError
 from machine_auth._common.text import listed, quoted
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._http.wanted_claims import WantedClaims
 
 
 @dataclass(frozen=True, slots=True)
@@ -14,9 +15,17 @@ class Requirement:
     permissions: tuple[str, ...] = ()
     one_is_enough: bool = False
     machines: tuple[str, ...] = ()
+    issuer: str | None = None
+    claims: WantedClaims | None = None
 
     def unmet_by(self, machine: MachineIdentity) -> ForbiddenError | None:
         """Return the refusal, or None if the machine may go on."""
+        if self.issuer and machine.issuer != self.issuer:
+            return ForbiddenError(
+                "machine_not_allowed",
+                f"{quoted(machine.machine_id)} is from {quoted(machine.issuer)}, "
+                f"not from {quoted(self.issuer)}",
+            )
         if self.machines and machine.machine_id not in self.machines:
             return ForbiddenError(
                 "machine_not_allowed",
@@ -34,7 +43,7 @@ class Requirement:
                 f"{listed(self.permissions)}, and holds {listed(tuple(sorted(held)))}",
                 permissions=self.permissions,
             )
-        return None
+        return None if self.claims is None else self.claims.unmet_by(machine)
 
 
 ANY_MACHINE = Requirement()

@@ -10,6 +10,7 @@ from machine_auth._common.errors import (
     AuthError,
     ConfigurationError,
     UnavailableError,
+    made_by_view,
     without_hint,
 )
 from machine_auth._core.identity import MachineIdentity
@@ -26,8 +27,10 @@ class Visit:
     """Holds the machine, or else the `failure` that explains why there is none."""
 
     failure: AuthError | None = None
-    stopped_by: AuthError | None = None  # the failure, if the request must not reach the app
+    stopped_by: AuthError | None = None  # why the request must not reach the app
     is_refused = False  # by us or by the user's handler for our errors, whose answer then stands
+    is_under_rule = False
+    _is_counted = False
     _raised: AuthError | None = None
     _logged: AuthError | None = None
 
@@ -38,20 +41,29 @@ class Visit:
     def note_crash(self, error: BaseException) -> None:
         """Say what the app failed on. Anything but an AuthError keeps the 500 that it deserves."""
         if isinstance(error, AuthError):
-            self._raised = error
-        elif error.__context__ is not self._raised:  # or else a handler tripped over the refusal
-            self._raised = None
+            self._note(error)
+        elif error.__context__ is not self._noted():  # or else a handler tripped over the refusal
+            self._note(None)
 
     def refusal_behind(self, status: int) -> AuthError | None:
-        """Return the error to answer with, if a response of this status was made from one."""
-        error = self._raised
-        if status != 500 or error is None or self.is_refused or _was_expected(error):
+        """Hear of the response. If it is a 500 that was made from a refusal, return that."""
+        error = self._noted() if status >= 400 else None
+        if error is None or _was_expected(error):
             return None
-        return error
+        self.count(error)
+        return error if status == 500 and not self.is_refused else None
+
+    def count(self, error: AuthError) -> None:
+        """Count the request as refused, once."""
+        if not self._is_counted:
+            self._is_counted = True
+            self.guard.refusals[error.code] += 1
 
     def refuse(self, error: AuthError) -> Refusal:
         """Log the hint, and return the default response."""
         self.is_refused = True
+        self.count(error)
+        made_by_view.set(None)
         if error is not self._logged:
             self.guard.log.record(error)
         # A view may raise about some other token. A caller told to renew its own would send again.
@@ -61,8 +73,17 @@ class Visit:
     def for_app(self, error: AuthError) -> AuthError:
         """Return the error to raise into the app, which may show its text to the caller."""
         self.guard.log.record(error)  # now, for it may never come back to us
-        self._raised = self._logged = without_hint(error)
-        return self._raised
+        self._logged = without_hint(error)
+        self._note(self._logged)
+        return self._logged
+
+    def _note(self, error: AuthError | None) -> None:
+        self._raised = error
+        made_by_view.set(None)
+
+    def _noted(self) -> AuthError | None:
+        own = made_by_view.get()
+        return own if own and own.__traceback__ else self._raised
 
 
 def require(visit: Visit | None, requirement: Requirement) -> MachineIdentity:
@@ -76,7 +97,7 @@ def require(visit: Visit | None, requirement: Requirement) -> MachineIdentity:
     if identity is None:
         raise visit.for_app(cast(AuthError, visit.failure))
     if error := requirement.unmet_by(identity):
-        raise visit.for_app(error)
+        raise visit.for_app(visit.guard.explained(error, identity))
     return identity
 
 

@@ -1,6 +1,8 @@
 """Key sets, imported key by key, so that one bad entry cannot take the rest down."""
 
 import json
+import re
+from collections.abc import Mapping
 from typing import Any
 
 from joserfc.errors import JoseError
@@ -8,11 +10,12 @@ from joserfc.jwk import JWKRegistry
 from joserfc.util import urlsafe_b64encode
 
 from machine_auth._common.log import logger
-from machine_auth._common.text import quoted, unwrapped
+from machine_auth._common.text import decoded, quoted, unwrapped
 from machine_auth._keys.algorithms import KEY_KINDS, canonical
 from machine_auth._keys.key_set import KeySet, PublicKey
 from machine_auth._keys.pem import PRIVATE_KEY, UnusableKeyError, from_base64, jwk_from_der
 
+_FENCE = re.compile(r"[\s\ufeff]*+(?:`{3,}|~{3,})[ \w]*+\s*+\{")
 _MAX_KEYS = 1000
 _MIN_RSA_BITS = 2048
 _PUBLIC_MEMBERS = {"RSA": ("n", "e"), "EC": ("x", "y"), "OKP": ("x",)}
@@ -21,13 +24,36 @@ _PRIVATE_MEMBERS = ("d", "p", "q", "dp", "dq", "qi")
 
 def parse_document(source: str | bytes) -> dict[str, Any]:
     """Read a JSON object, whatever its encoding."""
+    whole = decoded(source)
+    text, document, problem = unwrapped(whole), None, ""
     try:
-        document = json.loads(unwrapped(source))
+        document = json.loads(text)
+    except json.JSONDecodeError as error:
+        if is_fenced(whole):
+            problem = ", for it stands in a Markdown fence: remove its first and last lines"
+        elif text.startswith("{"):
+            at = json.JSONDecodeError(error.msg, whole, whole.index(text) + error.pos)
+            problem = f" ({error.msg.removesuffix(' at')} at line {at.lineno}, column {at.colno})"
     except (ValueError, RecursionError):
-        document = None
+        pass
     if not isinstance(document, dict):
-        raise UnusableKeyError("it is not a JSON object")
+        raise UnusableKeyError(f"it is not a JSON object{problem}")
     return document
+
+
+def refuse_map_of_pems(document: Mapping[str, Any]) -> None:
+    """Google publishes its keys in this form too, at the URL that most guides give."""
+    values = document.values()
+    if values and all(isinstance(each, str) and each.startswith("-----BEGIN") for each in values):
+        raise UnusableKeyError(
+            "it maps key ids to PEM, as Google's v1 certificates do: use the JWKS URL instead, "
+            "https://www.googleapis.com/oauth2/v3/certs (for IAP, .../public_key-jwk)"
+        )
+
+
+def is_fenced(text: str) -> bool:
+    """Tell whether this is JSON as a chat or a README shows it."""
+    return bool(_FENCE.match(text))
 
 
 def import_key_set(entries: object) -> KeySet:
@@ -101,5 +127,6 @@ def _algorithms_for(jwk: dict[str, Any]) -> frozenset[str]:
     )
     if not algorithms:
         described = (f"{name} {quoted(jwk.get(name))}" for name in ("kty", "crv", "alg"))
-        raise UnusableKeyError(f"no accepted algorithm fits its {', '.join(described)}")
+        note = ": EdDSA means Ed25519 only" if jwk.get("crv") == "Ed448" else ""
+        raise UnusableKeyError(f"no accepted algorithm fits its {', '.join(described)}{note}")
     return algorithms

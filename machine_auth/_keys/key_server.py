@@ -9,7 +9,7 @@ from machine_auth._common import urls
 from machine_auth._common.errors import ConfigurationError, LoadError, UnavailableError
 from machine_auth._common.text import quoted
 from machine_auth._keys.discovery import find_jwks_url
-from machine_auth._keys.jwk import import_key_set, parse_document
+from machine_auth._keys.jwk import import_key_set, parse_document, refuse_map_of_pems
 from machine_auth._keys.key_set import KeySet
 from machine_auth._keys.pem import UnusableKeyError
 from machine_auth._refresh.policy import Policy
@@ -71,7 +71,9 @@ class KeyServer:
         if reply.status != 200:
             raise LoadError(reply.describe(), retry_after=reply.retry_after)
         try:
-            entries = parse_document(reply.body).get("keys")
+            document = parse_document(reply.body)
+            refuse_map_of_pems(document)
+            entries = document.get("keys")
             # An unchanged set stays the same object, which keeps its cached tokens valid.
             if self._last is None or self._last[0] != entries:
                 self._last = (entries, import_key_set(entries))

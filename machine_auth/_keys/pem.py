@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.serialization import load_der_private_key, l
 
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]{1,40})-----([^-]*)-----END \1-----")
 _PRIVATE_BLOCK = re.compile(r"BEGIN [A-Z ]{0,20}PRIVATE KEY")
+_OPENSSH = re.compile(r"(?:sk-)?(?:ssh|ecdsa-sha2)-\S+ AAAA|---- BEGIN SSH2 PUBLIC KEY")
 _LAYOUT = re.compile(r"""\s|\\+[nr]|["']""")
 _CURVES = {"secp256r1": "P-256", "secp384r1": "P-384", "secp521r1": "P-521"}
 _OKP_CURVES: dict[str, Any] = {
@@ -35,6 +36,10 @@ PRIVATE_KEY = "it is a private key, which must stay with the issuer: give the pu
 def jwks_from_pem(text: str) -> list[dict[str, Any]]:
     """Read PEM blocks, one bare base64 body, or base64 of a whole PEM."""
     if "-----BEGIN" not in text:
+        if _OPENSSH.match(text):
+            raise UnusableKeyError(
+                "it is an OpenSSH public key: convert it with ssh-keygen -e -m PKCS8 -f FILE"
+            )
         decoded = from_base64(_LAYOUT.sub("", text))
         if b"-----BEGIN" not in decoded:
             return [jwk_from_der(decoded)]

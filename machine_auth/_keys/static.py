@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from machine_auth._common.errors import ConfigurationError
-from machine_auth._common.text import unwrapped
-from machine_auth._keys.jwk import import_key_set, parse_document
+from machine_auth._common.text import decoded, unwrapped
+from machine_auth._keys.jwk import import_key_set, is_fenced, parse_document, refuse_map_of_pems
 from machine_auth._keys.key_set import KeySet
 from machine_auth._keys.pem import UnusableKeyError, jwks_from_pem
 from machine_auth._refresh.value import Fixed
@@ -35,9 +35,10 @@ def fixed_keys_of(keys: StaticKeys) -> Fixed[KeySet]:
 def _entries(source: object) -> object:
     if isinstance(source, str | bytes):
         text = unwrapped(source)
-        if not text.startswith("{"):
+        if not text.startswith("{") and not is_fenced(decoded(source)):
             return jwks_from_pem(text)
-        source = parse_document(text)
+        source = parse_document(source)
     if not isinstance(source, Mapping):
         raise UnusableKeyError(f"it is a {type(source).__name__}, not a str, bytes or dict")
+    refuse_map_of_pems(source)
     return source["keys"] if "keys" in source else [dict(source)]

@@ -11,16 +11,15 @@ from starlette.types import Message, Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketState
 
 from machine_auth._common.errors import AuthError
-from machine_auth._http.paths import routed_paths
+from machine_auth._http.paths import possible_paths, routed_paths
 from machine_auth._http.request import HeaderName, RequestView
-from machine_auth._http.vary import VARY, vary
+from machine_auth._http.vary import vary
 from machine_auth._http.visit import Visit
 from machine_auth.asgi._answers import has_own_handler, response_to
 
 F = TypeVar("F", bound=Callable[..., Awaitable[None]])
 
 _REPLACED = "replaced"  # in place of a message type: what the app sends is dropped
-_VARY = (b"vary", VARY.encode())
 
 
 def _marked_async(function: F) -> F:
@@ -52,21 +51,30 @@ class Exchange(RequestView):
     def paths(self) -> tuple[str, ...]:
         return routed_paths(self.scope["path"], self.scope.get("root_path", ""))
 
+    def possible_paths(self, inner_roots: tuple[str, ...]) -> tuple[str, ...]:
+        path, root_path = self.scope["path"], self.scope.get("root_path", "")
+        if not root_path and not inner_roots:
+            return (path,)
+        return possible_paths(path, (root_path, *inner_roots))
+
+    def method(self) -> str:
+        return str(self.scope["method"]) if self.scope["type"] == "http" else "GET"
+
     @_marked_async  # it hands on the server's awaitable, which spares each message a coroutine
     def send(self, message: Message) -> Awaitable[None]:
         """Pass the app's message on, unless it belongs to a 500 that was made from a refusal."""
         if self.last_sent is _REPLACED:
             return _drop()
         if "status" in message:
-            if message["status"] == 500 and (error := self._refusal_behind_crash()):
+            if message["status"] >= 400 and (error := self._refusal_behind(message["status"])):
                 return self._replace(error)
             headers = message["headers"] = [*message.get("headers", ())]  # apps reuse theirs
             for name, _ in headers:
                 if len(name) == 4 and name.lower() == b"vary":
-                    message["headers"] = _with_one_vary(headers)
+                    message["headers"] = _with_one_vary(self.visit.guard.header, headers)
                     break
             else:
-                headers.append(_VARY)
+                headers.append(self.visit.guard.header.raw_vary)
         self.last_sent = message["type"]
         return self.server_send(message)
 
@@ -88,11 +96,11 @@ class Exchange(RequestView):
         await self.refuse(error)
         self.last_sent = _REPLACED
 
-    def _refusal_behind_crash(self) -> AuthError | None:
+    def _refusal_behind(self, status: int) -> AuthError | None:
         # Most frameworks send their 500 from within the `except` block.
         if crash := sys.exception():
             self.visit.note_crash(crash)
-        error = self.visit.refusal_behind(500)
+        error = self.visit.refusal_behind(status)
         return None if error is None or has_own_handler(self.scope, error) else error
 
 
@@ -100,7 +108,9 @@ async def _drop() -> None:
     pass
 
 
-def _with_one_vary(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
+def _with_one_vary(
+    ours: HeaderName, headers: list[tuple[bytes, bytes]]
+) -> list[tuple[bytes, bytes]]:
     present = [value.decode("latin-1") for name, value in headers if name.lower() == b"vary"]
     others = [header for header in headers if header[0].lower() != b"vary"]
-    return [*others, (b"vary", vary(*present).encode("latin-1"))]
+    return [*others, (b"vary", vary(ours, *present).encode("latin-1"))]

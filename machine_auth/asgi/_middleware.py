@@ -13,6 +13,7 @@ from machine_auth._core.multi import AnyVerifier
 from machine_auth._http.guard import Guard
 from machine_auth._http.placement import check_routes
 from machine_auth._http.requirements import ANY_MACHINE
+from machine_auth._http.rule import Rule
 from machine_auth._http.visit import VISIT_KEY, require
 from machine_auth.asgi._answers import register_default_handler
 from machine_auth.asgi._exchange import Exchange
@@ -26,6 +27,8 @@ class MachineAuthMiddleware:
     exclude: paths that need no token, exact or ending in `/*`.
     required: if False, refuse nothing here, and leave that to the decorators.
     on_error: takes a Starlette Request or WebSocket and the error; returns a response or None.
+    rules: what paths ask of a machine. A rule wins over `exclude` and `required`.
+    token_header: the header that carries the token, in place of Authorization.
     """
 
     def __init__(
@@ -37,11 +40,21 @@ class MachineAuthMiddleware:
         required: bool = True,
         on_error: Callable[[Any, AuthError], Response | Awaitable[Response | None] | None]
         | None = None,
+        rules: Iterable[Rule] = (),
+        token_header: str | None = None,
     ) -> None:
         self.app = app
         self._routes_are_checked = False
         try:
-            self._guard = Guard(verifier, exclude, required, on_error)
+            self._guard = Guard(
+                verifier,
+                exclude,
+                required,
+                on_error,
+                rules,
+                token_header,
+                asgi_app=app,
+            )
         except ConfigurationError as error:
             # Starlette builds middleware during lifespan, where uvicorn swallows the error.
             logger.error("MachineAuthMiddleware cannot start: %s", error)

@@ -10,6 +10,7 @@ from machine_auth.django._settings import get_verifier
 from machine_auth.django._views import (
     get_identity,
     requires_any_permission,
+    requires_claims,
     requires_machine,
     requires_permissions,
 )
@@ -19,6 +20,7 @@ __all__ = [
     "get_identity",
     "get_verifier",
     "requires_any_permission",
+    "requires_claims",
     "requires_machine",
     "requires_permissions",
 ]

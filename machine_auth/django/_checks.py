@@ -1,6 +1,7 @@
 """System checks: the start-up errors, and some likely mistakes, shown by `manage.py check`."""
 
 import importlib.util
+from collections.abc import Mapping
 from typing import Any
 
 from django.conf import settings
@@ -111,4 +112,18 @@ def _check_cache_order(**_: Any) -> list[checks.CheckMessage]:
             id="machine_auth.W005",
         )
         for entry in misplaced
+    ]
+
+
+@checks.register("machine_auth")
+def _check_rules(**_: Any) -> list[checks.CheckMessage]:
+    config = getattr(settings, "MACHINE_AUTH", None)
+    if is_listed() or not (isinstance(config, Mapping) and config.get("RULES")):
+        return []
+    return [
+        checks.Warning(
+            "RULES hold only in views that use MachineAuthentication.",
+            hint="Add machine_auth.django.MachineAuthMiddleware to MIDDLEWARE.",
+            id="machine_auth.W006",
+        )
     ]

@@ -46,14 +46,14 @@ class MachineAuthMiddleware:
         response = None if visit.stopped_by else self.get_response(request)
         if error := visit.stopped_by or _hidden_refusal(request, visit, response):
             response = _refuse(request, visit, error)
-        return _with_vary(response)
+        return _with_vary(visit, response)
 
     async def _acall(self, request: HttpRequest) -> Any:
         visit = _attach(request, await current_guard().ajudge(DjangoView(request)))
         response = None if visit.stopped_by else await self.get_response(request)
         if error := visit.stopped_by or _hidden_refusal(request, visit, response):
             response = await _arefuse(request, visit, error)
-        return _with_vary(response)
+        return _with_vary(visit, response)
 
     def process_exception(self, request: HttpRequest, exception: Exception) -> Any:
         """Answer an AuthError from a view, before Django reports it as a crash."""
@@ -86,8 +86,8 @@ def _hidden_refusal(request: HttpRequest, visit: Visit, response: Any) -> AuthEr
     return visit.failure if hasattr(view, GUARDED_MARK) or hasattr(method, GUARDED_MARK) else None
 
 
-def _with_vary(response: Any) -> Any:
-    response["Vary"] = vary(response.get("Vary", ""))
+def _with_vary(visit: Visit, response: Any) -> Any:
+    response["Vary"] = vary(visit.guard.header, response.get("Vary", ""))
     return response
 
 

@@ -21,6 +21,9 @@ class DjangoView(RequestView):
     def paths(self) -> tuple[str, ...]:
         return (self._request.path_info,)
 
+    def method(self) -> str:
+        return str(self._request.method)
+
 
 def keep_out_of_cache(request: Any) -> None:
     """Stop a cache around the view from storing this page: a hit would skip the view's check."""

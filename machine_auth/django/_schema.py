@@ -2,6 +2,8 @@
 
 from drf_spectacular.extensions import OpenApiAuthenticationExtension
 
+from machine_auth.django._settings import token_header
+
 
 class MachineTokenScheme(OpenApiAuthenticationExtension):  # type: ignore[no-untyped-call]
     """Named as in FastAPI."""
@@ -12,4 +14,6 @@ class MachineTokenScheme(OpenApiAuthenticationExtension):  # type: ignore[no-unt
     name = "MachineToken"
 
     def get_security_definition(self, auto_schema: object) -> dict[str, str]:
+        if name := token_header():
+            return {"type": "apiKey", "in": "header", "name": name}
         return {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"}

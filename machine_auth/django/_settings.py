@@ -18,8 +18,18 @@ from machine_auth._core.verifier import Verifier
 from machine_auth._http.guard import Guard
 
 _VERIFIER_KEYS = [name.upper() for name in inspect.signature(Verifier).parameters]
-_KNOWN_KEYS = ["VERIFIER", "EXCLUDE", "REQUIRED", "ON_ERROR", "USER", *_VERIFIER_KEYS]
-_IMPORTABLE_KEYS = ("VERIFIER", "ON_ERROR", "USER", "KEYS", "CHECK", "REVOCATIONS", "CLOCK")
+_GUARD_KEYS = ["EXCLUDE", "REQUIRED", "ON_ERROR", "RULES", "TOKEN_HEADER"]
+_KNOWN_KEYS = ["VERIFIER", *_GUARD_KEYS, "USER", *_VERIFIER_KEYS]
+_IMPORTABLE_KEYS = (
+    "VERIFIER",
+    "ON_ERROR",
+    "RULES",
+    "USER",
+    "KEYS",
+    "CHECK",
+    "REVOCATIONS",
+    "CLOCK",
+)
 
 
 class _Setting(NamedTuple):
@@ -40,6 +50,12 @@ def current_guard() -> Guard:
 def user_function() -> Callable[..., Any] | None:
     """Return the `USER` function, if there is one."""
     return _current().user
+
+
+def token_header() -> str | None:
+    """Return `TOKEN_HEADER`, without building a verifier: a schema is often made with none."""
+    name: str | None = getattr(settings, "MACHINE_AUTH", {}).get("TOKEN_HEADER")
+    return name
 
 
 def as_sync(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -91,6 +107,4 @@ def _guard_from(config: dict[str, Any]) -> Guard:
         )
     else:
         verifier = config["VERIFIER"]
-    return Guard(
-        verifier, config.get("EXCLUDE", ()), config.get("REQUIRED", True), config.get("ON_ERROR")
-    )
+    return Guard(verifier, **{key.lower(): config[key] for key in _GUARD_KEYS if key in config})

@@ -50,7 +50,9 @@ class MachineAuthentication(BaseAuthentication):
         """Return the machine, refuse its bad token, or pass."""
         visit, view = _visit_of(request), (request.parser_context or {}).get("view")
         headers = getattr(view, "headers", {})
-        headers["Vary"] = vary(headers.get("Vary", ""))
+        headers["Vary"] = vary(visit.guard.header, headers.get("Vary", ""))
+        if visit.is_under_rule and visit.stopped_by:
+            raise _refusal(request, view, visit.stopped_by)
         if visit.identity is not None:
             act_as_machine(_plain(request), visit.identity)
             keep_out_of_cache(request)
@@ -79,7 +81,7 @@ def has_permissions(*permissions: str) -> type[BasePermission]:
             if not isinstance(machine, MachineIdentity):
                 return False
             if error := requirement.unmet_by(machine):
-                _explain_denial(view, error)
+                _explain_denial(view, current_guard().explained(error, machine))
             return error is None
 
     return HasPermissions

@@ -8,6 +8,7 @@ from machine_auth.flask._extension import MachineAuth
 from machine_auth.flask._views import (
     get_identity,
     requires_any_permission,
+    requires_claims,
     requires_machine,
     requires_permissions,
 )
@@ -16,6 +17,7 @@ __all__ = [
     "MachineAuth",
     "get_identity",
     "requires_any_permission",
+    "requires_claims",
     "requires_machine",
     "requires_permissions",
 ]

@@ -7,6 +7,7 @@ import flask
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._core.multi import AnyVerifier
 from machine_auth._http.guard import Guard
+from machine_auth._http.rule import Rule
 from machine_auth.flask._hooks import Hooks
 
 
@@ -18,6 +19,8 @@ class MachineAuth:
     exclude: paths that need no token, exact or ending in `/*`.
     required: if False, refuse nothing here, and leave that to the decorators.
     on_error: takes the request and the error; returns what a view would, or None.
+    rules: what paths ask of a machine. A rule wins over `exclude` and `required`.
+    token_header: the header that carries the token, in place of Authorization.
     """
 
     def __init__(
@@ -28,10 +31,12 @@ class MachineAuth:
         exclude: str | Iterable[str] = (),
         required: bool = True,
         on_error: Callable[[flask.Request, AuthError], object] | None = None,
+        rules: Iterable[Rule] = (),
+        token_header: str | None = None,
     ) -> None:
         if verifier is None:
             raise ConfigurationError("MachineAuth needs a verifier: pass verifier=Verifier(...)")
-        self._guard = Guard(verifier, exclude, required, on_error)
+        self._guard = Guard(verifier, exclude, required, on_error, rules, token_header)
         if app is not None:
             self.init_app(app)
 

@@ -60,6 +60,7 @@ class Hooks:
         for name in (*blueprints, None):
             if handler := handler_for(error, self._app.error_handler_spec[name][None]):
                 visit.is_refused = True
+                visit.count(error)
                 return handler
         return functools.partial(self._refuse, visit)
 
@@ -96,7 +97,7 @@ class Hooks:
             if visit is None or not visit.is_refused:
                 raise
             self._report(failure)
-        response.headers["Vary"] = vary(*response.headers.getlist("Vary"))
+        response.headers["Vary"] = vary(self._guard.header, *response.headers.getlist("Vary"))
         return response
 
     def _tear_down(self, tear_down: Method, *args: Any) -> None:

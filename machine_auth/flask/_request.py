@@ -22,6 +22,9 @@ class _View(RequestView):
     def paths(self) -> tuple[str, ...]:
         return (self._request.path,)
 
+    def method(self) -> str:
+        return self._request.method
+
     def is_automatic_options(self) -> bool:
         is_automatic = getattr(self._request.url_rule, "provide_automatic_options", False)
         return self._request.method == "OPTIONS" and is_automatic

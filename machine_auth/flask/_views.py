@@ -47,4 +47,6 @@ def _protect(view: Any, requirement: Requirement) -> Any:
     return guarded(view, requirement, _admit, entry_point="dispatch_request")
 
 
-requires_permissions, requires_any_permission, requires_machine = make_decorators(_protect)
+requires_permissions, requires_any_permission, requires_machine, requires_claims = make_decorators(
+    _protect
+)

@@ -5,8 +5,9 @@ import inspect
 
 import pytest
 
-from machine_auth import ConfigurationError
+from machine_auth import ConfigurationError, MultiIssuerVerifier
 from tests.support.apps import FRAMEWORKS, Service
+from tests.support.tokens import ABSENT, Signer
 
 SCOPE = 'Bearer error="insufficient_scope"'
 
@@ -116,3 +117,65 @@ def test_view_keeps_its_name_and_signature(module):
     parameters = inspect.signature(wrapper).parameters.values()
     own = [parameter for parameter in parameters if not parameter.name.startswith("_")]
     assert own == list(inspect.signature(view).parameters.values())
+
+
+def test_requires_claims_compares_values_and_their_types(service, signer):
+    service.start(signer.verifier())
+    good = {"region": "eu", "tier": 1, "deep": {"on": [True]}, "permissions": "read"}
+    for path, changes, refusal in [
+        ("/claims", {}, None),
+        ("/claims", {"region": ["us", "eu"], "tier": [0, 1]}, None),
+        *(
+            ("/claims", {"region": value}, "claims_not_allowed")
+            for value in (ABSENT, None, "EU", "eu us", [], [["eu"]], {"eu": 1})
+        ),
+        *(("/claims", {"tier": value}, "claims_not_allowed") for value in (True, 1.0, "1", [True])),
+        ("/claims/stacked", {}, None),
+        ("/claims/stacked", {"deep": {"on": [1]}}, "claims_not_allowed"),
+        ("/claims/stacked", {"permissions": ""}, "insufficient_permissions"),
+    ]:
+        service.reached.clear()
+        answer = service.request(path, f"Bearer {signer.token(**good | changes)}")
+        assert answer.summary == ((403, refusal) if refusal else (200, "mch_cron"))
+        assert service.reached == ([] if refusal else [path])
+
+
+def test_partner_who_mints_our_machines_id_does_not_pass_for_it(service, signer):
+    partner = Signer("other", issuer="https://partner.test")
+    service.start(MultiIssuerVerifier(signer.verifier(), partner.verifier()))
+    for path, from_partner in [("/named", 200), ("/ours", 403), ("/any-of-ours", 403)]:
+        assert service.request(path, f"Bearer {signer.token()}").status == 200
+        assert service.request(path, f"Bearer {partner.token()}").status == from_partner
+    answer = service.request("/ours", f"Bearer {signer.token(sub='mch_other')}")
+    assert answer.summary == (403, "machine_not_allowed")
+
+
+@pytest.mark.parametrize(
+    ("claims", "named"),
+    [({}, "empty"), ({"sub": "mch_a"}, "no custom claim"), ({"a": {1}}, "JSON"), (print, "dict")],
+)
+def test_unusable_claims_or_issuer_are_refused_at_import(module, claims, named):
+    with pytest.raises(ConfigurationError, match=named):
+        module.requires_claims(claims)
+    with pytest.raises(ConfigurationError, match="issuer"):
+        module.requires_machine("mch_a", issuer="")
+
+
+def test_hint_points_from_a_dotted_claim_to_the_tuple(service, signer, caplog):
+    service.start(signer.verifier(permissions_claim="realm.roles"))
+    for claims, status, hints in [
+        ({"realm.roles": "read write"}, 200, 0),
+        ({"realm.roles": "read"}, 403, 0),
+        ({"realm": {"roles": "read write"}}, 403, 1),
+    ]:
+        assert service.request("/all", f"Bearer {signer.token(**claims)}").status == status
+        assert caplog.text.count("permissions_claim=('realm', 'roles')") == hints
+
+
+def test_decorators_refusal_is_counted_once(service, signer):
+    verifier = signer.verifier()
+    service.start(verifier, required=False)
+    service.request("/all")
+    service.request("/all", f"Bearer {signer.token()}")
+    service.request("/")
+    assert verifier.stats().refusals == {"missing_token": 1, "insufficient_permissions": 1}

@@ -11,7 +11,7 @@ from rest_framework.response import Response
 from rest_framework.throttling import UserRateThrottle
 from rest_framework.views import APIView
 
-from machine_auth import ConfigurationError
+from machine_auth import ConfigurationError, Rule
 from machine_auth.django.drf import MachineAuthentication, has_permissions
 from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
 from tests.support.django_users import AUTHENTICATION, BACKENDS, ROOT, SESSIONS, log_in
@@ -158,3 +158,20 @@ def test_throttle_counts_each_machine_apart(start, signer):
 def test_has_permissions_needs_permissions(arguments):
     with pytest.raises(ConfigurationError, match="has_permissions"):
         has_permissions(*arguments)
+
+
+@pytest.mark.parametrize("middleware", [[], [DJANGO_MIDDLEWARE]])
+def test_rules_and_token_header_hold_with_or_without_the_middleware(signer, middleware):
+    verifier, rules = signer.verifier(), [Rule("/who", permissions="read")]
+    config = {"VERIFIER": verifier, "REQUIRED": False, "RULES": rules, "TOKEN_HEADER": "X-Token"}
+    urls = urlconf(VIEWS.items())
+    with override_settings(ROOT_URLCONF=urls, MIDDLEWARE=middleware, MACHINE_AUTH=config):
+        for path, headers, status in [
+            ("/who", {"X-Token": signer.token(permissions="read")}, 200),
+            ("/who", {"X-Token": signer.token()}, 403),
+            ("/who", {"Authorization": "Token root"}, 401),
+            ("/admin", {"Authorization": "Bearer root"}, 200),
+        ]:
+            response = Client().get(path, headers=headers)
+            assert (response.status_code, "X-Token" in response["Vary"]) == (status, True)
+    assert verifier.stats().refusals == {"insufficient_permissions": 1, "missing_token": 1}

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import AsyncIterable, Iterable
-from typing import Annotated
+from typing import Annotated, Any
 
 import pytest
 from fastapi import APIRouter, Depends, FastAPI, Security, WebSocket
-from pydantic import BaseModel
+from pydantic import BaseModel, TypeAdapter
 from starlette.endpoints import HTTPEndpoint
 from starlette.middleware.cors import CORSMiddleware
 from starlette.responses import Response
@@ -161,3 +161,50 @@ def test_decorator_above_the_route_stops_the_app_serving(signer):
     for _ in range(2):
         with pytest.raises(ConfigurationError, match="misplaced is above the route"):
             TestClient(app).get("/inner/misplaced", headers=signer.bearer())
+
+
+class Receipt(BaseModel):
+    by: MachineIdentity
+
+
+@pytest.mark.parametrize(
+    ("model", "wrap"),
+    [
+        *((model, lambda who: who) for model in (None, MachineIdentity, Any)),
+        *((model, lambda who: {"by": who}) for model in (None, dict[str, Any], dict, Receipt)),
+        (list[MachineIdentity], lambda who: [who]),
+    ],
+)
+def test_endpoint_may_return_the_identity(signer, model, wrap):
+    app, verifier, token = (
+        FastAPI(),
+        signer.verifier(),
+        signer.token(permissions="read", region="eu"),
+    )
+    app.add_middleware(MachineAuthMiddleware, verifier=verifier, exclude="/openapi.json")
+
+    @app.get("/", response_model=model)
+    def whoami(machine: Reader):
+        return wrap(machine)
+
+    client = TestClient(app, headers={"Authorization": f"Bearer {token}"})
+    assert client.get("/").json() == wrap(verifier.verify(token).to_dict())
+    assert client.get("/openapi.json").status_code == 200
+
+
+def test_no_body_or_query_passes_for_an_identity(signer):
+    app, identity = FastAPI(), signer.verifier().verify(signer.token())
+
+    @app.post("/forgot-the-dependency")
+    def forgot(machine: MachineIdentity): ...
+
+    @app.post("/body")
+    def body(receipt: Receipt): ...
+
+    client = TestClient(app)
+    assert (
+        client.post("/forgot-the-dependency?machine=a", json=identity.to_dict()).status_code == 422
+    )
+    assert client.post("/body", json={"by": identity.to_dict()}).status_code == 422
+    assert Receipt(by=identity).model_dump() == {"by": identity}
+    assert TypeAdapter(Any).dump_python([identity]) == [identity]

@@ -9,7 +9,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from machine_auth import ConfigurationError, InvalidTokenError, StaticKeys, Verifier
+from machine_auth import (
+    ConfigurationError,
+    ForbiddenError,
+    InvalidTokenError,
+    MultiIssuerVerifier,
+    Rule,
+    StaticKeys,
+    Verifier,
+)
 from machine_auth.revocation import MemoryRevocations
 from tests.support.apps import BUILDERS, Service
 from tests.support.http_server import reply
@@ -315,3 +323,49 @@ def test_error_raised_into_a_view_shows_no_hint_and_the_log_gets_it_once(service
         assert "elsewhere" not in repr(form) + "".join(traceback.format_exception(form))
         assert "elsewhere" in form.hint
     assert caplog.text.count("iss is 'elsewhere'") == 2
+
+
+def test_view_refuses_in_our_format_and_only_the_log_gets_its_reason(service, signer, caplog):
+    def refuse(_):
+        raise ForbiddenError.because("tenant differs\n\x1b[2J")
+
+    service.in_view = refuse
+    answer = service.request("/whoami", f"Bearer {signer.token()}")
+    assert (answer.summary, b"tenant" in answer.body) == ((403, "forbidden"), False)
+    assert answer.headers["WWW-Authenticate"] == 'Bearer error="insufficient_scope"'
+    assert caplog.text.count("forbidden: tenant differs\\n\\x1b[2J") == 1
+    assert "tenant" not in str(ForbiddenError.because("tenant differs"))
+
+
+def test_token_header_alone_carries_the_token(unstarted, signer):
+    service, token = unstarted.start(signer.verifier(), token_header="X-Assertion"), signer.token()
+    for values, expected in [
+        *(([form], (200, "mch_cron")) for form in (token, f"Bearer {token}", f"bearer  {token}")),
+        *((values, (401, "missing_token")) for values in ([], [""])),
+        (["junk"], (401, "malformed_token")),
+        *((values, (400, "malformed_header")) for values in ([token] * 2, ["Bearer"], ["Basic a"])),
+    ]:
+        for authorization in (f"Bearer {token}", "Basic the-apps-own"):
+            headers = [("x-assertion", value) for value in values]
+            answer = service.request("/", authorization, headers=headers)
+            assert (answer.summary, answer.headers["Vary"]) == (expected, "X-Assertion")
+
+
+@pytest.mark.parametrize("name", ["", "X_Token", "X-Token:", "X\r\nY", b"X", 1])
+def test_unusable_token_header_is_named(unstarted, signer, name):
+    with pytest.raises(ConfigurationError, match="token_header"):
+        unstarted.start(signer.verifier(), token_header=name).request("/")
+
+
+@pytest.mark.parametrize("wrap", [lambda one: one, MultiIssuerVerifier], ids=["one", "several"])
+def test_stats_count_the_refusals_that_requests_were_answered_with(unstarted, signer, wrap):
+    verifier = wrap(signer.verifier())
+    rules = [Rule("/whoami", permissions="read")]
+    service = unstarted.start(verifier, exclude=EXCLUDE, rules=rules)
+    good, late = (f"Bearer {signer.token(**claims)}" for claims in ({}, {"exp": 1}))
+    for request in [("/",), ("/",), ("/", late), ("/whoami", good), ("/public/strict",)]:
+        assert service.request(*request).status >= 400
+    for request in [("/", good), ("/health",), ("/health", late)]:
+        assert service.request(*request).status == 200
+    expected = {"missing_token": 3, "expired": 1, "insufficient_permissions": 1}
+    assert verifier.stats().refusals == expected

@@ -270,3 +270,17 @@ def test_django(signer, below_ours, path, expected):
         MACHINE_AUTH={"VERIFIER": signer.verifier(), "REQUIRED": False},
     ):
         assert answers(Client(raise_request_exception=False), signer, path) == expected
+
+
+@pytest.mark.parametrize("status", [418, 500])
+def test_refusal_that_a_users_handler_answers_is_counted(signer, status):
+    verifiers = [signer.verifier() for _ in range(2)]
+    api = Starlette(exception_handlers={AuthError: lambda *_: Response(status_code=status)})
+    api.add_route("/", for_starlette.get_identity)
+    api.add_middleware(for_starlette.MachineAuthMiddleware, verifiers[0], required=False)
+    site = flask.Flask(__name__)
+    site.register_error_handler(AuthError, lambda _: ("", status))
+    site.add_url_rule("/", view_func=for_flask.get_identity)
+    for_flask.MachineAuth(site, verifiers[1], required=False)
+    assert TestClient(api).get("/").status_code == site.test_client().get("/").status_code == status
+    assert [each.stats().refusals for each in verifiers] == [{"missing_token": 1}] * 2

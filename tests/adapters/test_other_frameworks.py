@@ -1,13 +1,27 @@
 """The plain middleware protects frameworks that have no adapter."""
 
+import contextlib
+
 import bottle
 import falcon
 import litestar
 import pytest
 import quart
 
-from machine_auth import asgi, wsgi
+from machine_auth import ForbiddenError, asgi, wsgi
 from tests.support.calling import call_asgi, call_wsgi
+
+
+class CrashError(Exception):
+    pass
+
+
+def name_of(machine):
+    if machine.machine_id == "mch_foreign":
+        raise ForbiddenError.because("tenant differs")
+    if machine.machine_id == "mch_crash":
+        raise CrashError
+    return machine.machine_id
 
 
 def on_quart():
@@ -15,7 +29,7 @@ def on_quart():
 
     @app.get("/who")
     async def who():
-        return asgi.get_identity(quart.request.scope).machine_id
+        return name_of(asgi.get_identity(quart.request.scope))
 
     return app
 
@@ -23,21 +37,21 @@ def on_quart():
 def on_litestar():
     @litestar.get("/who")
     async def who(request: litestar.Request) -> str:
-        return asgi.get_identity(request.scope).machine_id
+        return name_of(asgi.get_identity(request.scope))
 
     return litestar.Litestar([who], logging_config=None)
 
 
 def on_bottle():
     app = bottle.Bottle()
-    app.get("/who")(lambda: wsgi.get_identity(bottle.request).machine_id)
+    app.get("/who")(lambda: name_of(wsgi.get_identity(bottle.request)))
     return app
 
 
 def on_falcon():
     class Who:
         def on_get(self, request, response):
-            response.text = wsgi.get_identity(request.env).machine_id
+            response.text = name_of(wsgi.get_identity(request.env))
 
     app = falcon.App()
     app.add_route("/who", Who())
@@ -66,6 +80,9 @@ def test_machine_gets_in_and_a_stranger_does_not(signer, make_app, adapter, call
 
     assert get().body == b"mch_cron"
     assert get(sub="user_1").summary == (401, "not_a_machine")
+    assert get(sub="mch_foreign").summary == (403, "forbidden")
+    with contextlib.suppress(CrashError):  # Bottle hands it on to the server
+        assert get(sub="mch_crash").status == 500
 
 
 @each_framework

@@ -12,6 +12,7 @@ from tests.support.http_server import Server
 
 PARTS = {
     "issuers": per_call.many_issuers,
+    "rules": per_call.many_rules,
     "refusals": per_call.refusals,
     "revocation": per_call.revocation,
     "propagation": propagation.across_a_fleet,

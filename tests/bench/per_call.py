@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import padding
 from joserfc.util import urlsafe_b64decode
 from starlette.requests import Request
 
-from machine_auth import AuthError, MultiIssuerVerifier, RemoteKeys
+from machine_auth import AuthError, MultiIssuerVerifier, RemoteKeys, Rule
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.revocation import RedisRevocations
 from machine_auth.starlette import requires_permissions
@@ -51,7 +51,7 @@ def with_empty_cache(jwks_url, tokens):
     return case
 
 
-def asgi_case(wrap, token):
+def asgi_case(wrap, token, path="/"):
     async def app(scope, receive, send):
         await send({"type": "http.response.start", "status": 200})
         await send({"type": "http.response.body"})
@@ -64,7 +64,7 @@ def asgi_case(wrap, token):
             await handler(scope, None, send)
 
     headers = [("Host", "localhost"), ("Accept", "*/*"), ("User-Agent", "worker")]
-    handler, scope = wrap(app), scope_for("/", [*headers, ("Authorization", f"Bearer {token}")])
+    handler, scope = wrap(app), scope_for(path, [*headers, ("Authorization", f"Bearer {token}")])
 
     def case():
         serving = serve(handler, [scope | {"state": {}} for _ in range(2000)])
@@ -172,6 +172,28 @@ def many_issuers(jwks_url, targets):
         )
         targets.at_most(f"1,000 issuers / one, {kind} token of the last", busy, limit)
         print(f"  with all 1,000 calling in turn: {spread:.2f}")
+
+
+def many_rules(jwks_url, targets):
+    verifier, token = SIGNER.verifier(jwks_url=jwks_url), usual_token()
+    verifier.verify(token)
+    others = [Rule(f"/api/area-{n}/*", permissions=f"area-{n}") for n in range(98)]
+    jobs = {
+        "permission": Rule("/api/jobs/*", methods="GET", permissions="jobs:read"),
+        "claim": Rule("/api/jobs/*", methods="GET", claims={"region": "eu"}),
+    }
+
+    def case(rules):
+        wrap = functools.partial(MachineAuthMiddleware, verifier=verifier, rules=rules)
+        return asgi_case(wrap, token, "/api/jobs/42/runs")
+
+    cases = {name: case([*others, Rule("/api/*"), rule]) for name, rule in jobs.items()}
+    run = Rounds(cases | {"none": case([]), "bare": bare_check(token)}, ROUNDS)
+    for name in jobs:
+        added = run.ratio(name, "bare", "none")
+        targets.at_most(
+            f"added by 100 rules, two matching, with a {name} / bare check", added, 0.15
+        )
 
 
 def refusals(jwks_url, targets):

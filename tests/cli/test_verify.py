@@ -1,5 +1,6 @@
 import json
 import re
+import sys
 import time
 
 import pytest
@@ -129,3 +130,52 @@ def test_bad_usage_does_not_echo_the_token():
     assert "no token" in usage_error("verify", stdin=b" \n")
     token = SIGNER.token()
     assert token[-20:] not in usage_error("verify", f"--token={token}") + usage_error(token)
+
+
+APP = """
+from machine_auth import StaticKeys, Verifier
+
+print("starting")
+verifier = Verifier(
+    {issuer!r},
+    keys=StaticKeys({pem!r}),
+    subject_prefixes=None,
+    check=lambda machine: machine.machine_id.endswith("@clients"),
+)
+def get_verifier(): return verifier
+def broken(): raise ValueError("hunter2")
+"""
+
+
+@pytest.fixture
+def _own_app(tmp_path, monkeypatch):
+    (tmp_path / "own_app.py").write_text(APP.format(issuer=ISSUER, pem=SIGNER.pem()))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    sys.modules.pop("own_app", None)
+
+
+@pytest.mark.usefixtures("_own_app")
+@pytest.mark.parametrize("name", ["own_app:verifier", "own_app:get_verifier"])
+def test_apps_own_verifier_is_used_with_all_its_options(name):
+    for sub, code in [("a1@clients", None), ("auth0|person", "not_a_machine")]:
+        result = machine_auth("verify", "--verifier", name, "--json", SIGNER.token(sub=sub))
+        assert (result.code, json.loads(result.out)["code"]) == (1 if code else 0, code)
+
+
+@pytest.mark.usefixtures("_own_app")
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        (["own_app"], "myapp.auth:verifier"),
+        (["no_such_app:verifier"], "No module named 'no_such_app'"),
+        (["own_app:nothing"], "no attribute 'nothing'"),
+        (["own_app:StaticKeys"], "not a verifier"),
+        (["own_app:broken"], "raised ValueError"),
+        (["own_app:verifier", "--issuer", ISSUER], "drop the flags"),
+    ],
+)
+def test_unusable_verifier_flag_says_why(arguments, named):
+    result = machine_auth("verify", SIGNER.token(), "--verifier", *arguments)
+    assert (result.code, named in result.err, "hunter2" in result.err) == (2, True, False)

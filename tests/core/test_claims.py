@@ -19,7 +19,11 @@ BAD_TIMES += [float("inf"), float("nan")]
         {"sub": ABSENT},
         *({name: value} for name in ("exp", "nbf", "iat") for value in BAD_TIMES),
         *({name: value} for name in ("sub", "jti") for value in (7, None, ["mch_cron"])),
-        *({name: value} for name in ("aud", "permissions") for value in (0, None, {}, ["a", 1])),
+        *(
+            {name: value}
+            for name in ("aud", "permissions")
+            for value in (0, False, {}, ["a", 1], [None])
+        ),
         {"cnf": {"jkt": "thumbprint"}},
         {"cnf": None},
         {"ratio": float("nan")},

@@ -117,7 +117,7 @@ def test_nesting_stops_at_64(signer, wrap):
         ({"unheard-of": {"a": 1.5}}, "ok"),
         *(({"alg": alg}, "unsupported_algorithm") for alg in ("none", "rs256", ABSENT, ["RS256"])),
         ({"kid": "other"}, "unknown_key"),
-        ({"kid": ""}, "unknown_key"),
+        ({"kid": ""}, "ok"),
         ({"kid": ABSENT}, "ok"),
         ({"alg": "RS512"}, "unknown_key"),
         ({"alg": "ES256"}, "unknown_key"),

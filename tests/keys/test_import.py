@@ -7,10 +7,12 @@ import json
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ed448
 from cryptography.hazmat.primitives.serialization import Encoding, PrivateFormat, PublicFormat
 
 from machine_auth import ConfigurationError, StaticKeys
-from tests.support.tokens import ABSENT, Signer, b64, outcome
+from tests.support.http_server import reply
+from tests.support.tokens import ABSENT, Signer, b64, outcome, refusal
 
 SIGNER, OTHER = Signer(), Signer("other")
 MODULUS = SIGNER.key.public_key().public_numbers().n.to_bytes(256)
@@ -87,6 +89,22 @@ def test_jwk_and_jwks_work_as_dict_text_or_bytes(document):
         assert result_with(source) == "ok"
 
 
+def openssh(alg):
+    key = Signer(alg=alg).key.public_key()
+    return key.public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH) + b" cron@host\n"
+
+
+FENCES = ["```json\n{}\n```", "\n~~~\r\n{}\r\n~~~\r\n"]
+GOOGLES_MAP = {"kid-1": certificate(SIGNER), "kid-2": certificate(OTHER)}
+ED448 = ed448.Ed448PrivateKey.generate().public_key()
+ED448 = ED448.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
+
+
+def test_key_url_that_serves_googles_map_says_which_to_use(server):
+    server.behaviour = reply(GOOGLES_MAP)
+    assert "oauth2/v3/certs" in refusal(SIGNER.verifier(jwks_url=server.url), SIGNER.token()).hint
+
+
 @pytest.mark.parametrize(
     ("source", "reason"),
     [
@@ -98,8 +116,14 @@ def test_jwk_and_jwks_work_as_dict_text_or_bytes(document):
         ({"keys": []}, "empty"),
         ({"keys": {}}, "list"),
         (None, "NoneType"),
+        *((openssh(alg), "OpenSSH public key") for alg in ("RS256", "ES256", "EdDSA")),
+        ('\n\n {"keys": [\n  {"kty" "RSA"}]}', r"Expecting ':' delimiter at line 4, column 10"),
+        ('{"keys": "'.encode("utf-16"), "line 1, column"),
+        *((fence.format(json.dumps(SIGNER.jwk())), "Markdown fence") for fence in FENCES),
+        *((form, "oauth2/v3/certs") for form in (GOOGLES_MAP, json.dumps(GOOGLES_MAP))),
+        (ED448, "EdDSA means Ed25519 only"),
     ],
-    ids=range(8),
+    ids=range(18),
 )
 def test_unusable_source_says_why(source, reason):
     with pytest.raises(ConfigurationError, match=reason):

@@ -7,7 +7,7 @@ import trustme
 
 from machine_auth.testing import fake_issuer
 from tests.support.docs import run_page
-from tests.support.http_server import Server
+from tests.support.http_server import Server, reply
 from tests.support.tokens import ABSENT, Signer, outcome, without_absent
 
 RECIPES = run_page("issuers")
@@ -34,6 +34,32 @@ SHAPES = {
             "realm_access": {"roles": ["jobs:read"]},
         },
         [{"sub": "a-person"}, {"aud": "account"}],
+    ),
+    "duende": (
+        {"sub": None, "client_id": "cron", "aud": "jobs-api", "scope": ["jobs:read"]},
+        [{"sub": "818727", "idp": "local"}, {"sub": "cron", "idp": "local"}, {"sub": "818727"}],
+    ),
+    "zitadel": (
+        {
+            "sub": "service-user-id",
+            "aud": ["your-project-id"],
+            "urn:zitadel:iam:org:project:roles": {"jobs:read": {"2019": "example.zitadel.cloud"}},
+        },
+        [{"sub": "a-person"}, {"aud": ["another-project"]}],
+    ),
+    "cloudflare": (
+        {"sub": "", "common_name": "your-client-id.access", "aud": ["your-application-aud-tag"]},
+        [
+            {"sub": "7335d417", "email": "ann@example.com", "common_name": ABSENT},
+            {"sub": "7335d417"},
+        ],
+    ),
+    "iap": (
+        {
+            "sub": "accounts.google.com:112233445566778899000",
+            "aud": "/projects/123/global/backendServices/456",
+        },
+        [{"sub": "accounts.google.com:998877"}, {"aud": "/projects/123/apps/other"}],
     ),
     "cognito": (
         {"sub": "7ab", "client_id": "7ab", "token_use": "access", "scope": "jobs:read"},
@@ -67,6 +93,31 @@ def test_recipe(name):
             assert outcome(verifier, token) == (
                 "wrong_audience" if "aud" in changes else "not_a_machine"
             )
+
+
+@pytest.mark.parametrize(
+    ("name", "issuer", "path", "machine"),
+    [
+        (
+            "keycloak_inside",
+            "https://sso.example.com/realms/shop",
+            "/realms/shop/protocol/openid-connect/certs",
+            SHAPES["keycloak"][0],
+        ),
+        (
+            "b2c",
+            "https://example.b2clogin.com/your-tenant-id/v2.0/",
+            "/example.onmicrosoft.com/B2C_1_signin/discovery/v2.0/keys",
+            {"sub": "service-principal-object-id", "aud": "your-api-client-id", "scp": "jobs:read"},
+        ),
+    ],
+)
+def test_recipe_whose_keys_are_not_below_its_issuer(server, name, issuer, path, machine):
+    signer = Signer(issuer=issuer)
+    server.routes = {path: reply({"keys": [signer.jwk()]})}
+    verifier = getattr(RECIPES, name)(server.url)
+    assert verifier.verify(signer.token(**machine)).permissions == {"jobs:read"}
+    assert outcome(verifier, signer.token(**machine | {"sub": "a-person"})) == "not_a_machine"
 
 
 def test_kubernetes_recipe(tmp_path):

@@ -18,7 +18,7 @@ import machine_auth.fastapi as for_fastapi
 import machine_auth.flask as for_flask
 import machine_auth.starlette as for_starlette
 import machine_auth.wsgi as for_wsgi
-from machine_auth import MachineIdentity, MultiIssuerVerifier, Verifier
+from machine_auth import MachineIdentity, MultiIssuerVerifier, Rule, Verifier
 from machine_auth.client import ClerkTokens, MachineTokenAuth
 from machine_auth.django.drf import MachineAuthentication, has_permissions
 from machine_auth.testing import fake_issuer
@@ -28,12 +28,14 @@ Starlette().add_middleware(for_starlette.MachineAuthMiddleware, verifier=verifie
 api, site = FastAPI(), flask.Flask(__name__)
 api.add_middleware(for_fastapi.MachineAuthMiddleware, verifier=verifier)
 for_flask.MachineAuth(site, verifier, on_error=lambda request, error: (error.code, error.status))
-for_wsgi.MachineAuthMiddleware(site, verifier)
+for_wsgi.MachineAuthMiddleware(site, verifier, rules=[Rule("/api/*")], token_header="X-Token")
+Verifier("https://issuer.test", permissions_claim=lambda claims: claims.get("roles", {}).keys())
 httpx.Client(auth=MachineTokenAuth(ClerkTokens()))
 
 
 @for_starlette.requires_permissions("a")
-@for_starlette.requires_machine()
+@for_starlette.requires_machine(issuer="https://issuer.test")
+@for_starlette.requires_claims({"region": "eu"})
 async def starlette_view(request: Request) -> Response:
     assert_type(for_starlette.get_identity(request).expires_at, datetime)
     return Response()

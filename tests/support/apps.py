@@ -25,6 +25,7 @@ import machine_auth.flask
 import machine_auth.starlette
 import machine_auth.wsgi
 from tests.support.calling import call_asgi, call_wsgi
+from tests.support.tokens import ISSUER
 
 METHODS = ["GET", "POST", "OPTIONS"]
 DJANGO_MIDDLEWARE = "machine_auth.django.MachineAuthMiddleware"
@@ -42,6 +43,13 @@ def routes(module):
             "/named": [module.requires_machine("mch_cron", "mch_worker")],
             "/stacked": [module.requires_permissions("read"), module.requires_machine("mch_cron")],
             "/public/machines": [module.requires_machine()],
+            "/claims": [module.requires_claims({"region": "eu", "tier": 1})],
+            "/claims/stacked": [
+                module.requires_claims({"deep": {"on": [True]}}),
+                module.requires_permissions("read"),
+            ],
+            "/ours": [module.requires_machine("mch_cron", issuer=ISSUER)],
+            "/any-of-ours": [module.requires_machine(issuer=ISSUER)],
             "/odd": [module.requires_permissions('a "b"\r\né')],
         }
     return table

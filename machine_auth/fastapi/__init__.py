@@ -16,12 +16,14 @@ from machine_auth._http.decorators import make_decorators, wrapped
 from machine_auth._http.requirements import Requirement
 from machine_auth._http.visit import VISIT_KEY, require
 from machine_auth.asgi import MachineAuthMiddleware, _endpoints, get_identity
+from machine_auth.fastapi._json import teach_fastapi
 
 __all__ = [
     "MachineAuthMiddleware",
     "get_identity",
     "machine_identity",
     "requires_any_permission",
+    "requires_claims",
     "requires_machine",
     "requires_permissions",
 ]
@@ -76,4 +78,7 @@ def _protect(view: Any, requirement: Requirement) -> Any:
     return wrapper
 
 
-requires_permissions, requires_any_permission, requires_machine = make_decorators(_protect)
+requires_permissions, requires_any_permission, requires_machine, requires_claims = make_decorators(
+    _protect
+)
+teach_fastapi()

@@ -1,0 +1,59 @@
+"""Custom claims that a route or a rule asks for."""
+
+import functools
+import json
+from typing import Any
+
+from machine_auth._common import options
+from machine_auth._common.errors import ConfigurationError, ForbiddenError
+from machine_auth._common.text import quoted
+from machine_auth._core.identity import REGISTERED_CLAIMS, MachineIdentity
+
+_REMEMBERED = 128  # identities
+
+
+class WantedClaims:
+    """Each claim must equal its value, or be a list that holds it."""
+
+    def __init__(self, option: str, claims: object) -> None:
+        self._wanted: dict[str, Any] = json.loads(options.json_object(option, claims))
+        if not self._wanted:
+            raise ConfigurationError(f"{option} is empty: name at least one claim")
+        for name in REGISTERED_CLAIMS.intersection(self._wanted):
+            raise ConfigurationError(
+                f"{option} names {name}, which is no custom claim: ask for a machine or an issuer "
+                "by name, and leave the rest to the verifier"
+            )
+        # Reading a token's claims costs more than the rest of a request, and they never change.
+        self._first_unmet = functools.lru_cache(_REMEMBERED)(self._compare)
+
+    def unmet_by(self, machine: MachineIdentity) -> ForbiddenError | None:
+        """Return the refusal, or None if the machine may go on."""
+        if (name := self._first_unmet(machine)) is None:
+            return None
+        return ForbiddenError(
+            "claims_not_allowed",
+            f"{quoted(machine.machine_id)} has {quoted(machine.claims.get(name))} as its "
+            f"{quoted(name)} claim, and needs {json.dumps(self._wanted[name])}",
+        )
+
+    def _compare(self, machine: MachineIdentity) -> str | None:
+        claims = machine.claims
+        for name, wanted in self._wanted.items():
+            if name not in claims or not _matches(claims[name], wanted):
+                return name
+        return None
+
+
+def _matches(actual: object, wanted: object) -> bool:
+    return _is_same(actual, wanted) or (
+        isinstance(actual, list) and any(_is_same(item, wanted) for item in actual)
+    )
+
+
+def _is_same(actual: object, wanted: object) -> bool:
+    # Python takes 1, 1.0 and True for equal, at any depth. Their JSON differs.
+    return actual == wanted and (
+        isinstance(wanted, str)
+        or json.dumps(actual, sort_keys=True) == json.dumps(wanted, sort_keys=True)
+    )

@@ -1,0 +1,265 @@
+"""However a path is spelled, no router takes it to a view past the rule that covers the view."""
+
+import contextlib
+import warnings
+from typing import Any
+
+import bottle
+import falcon
+import fastapi
+import flask
+import litestar
+import pytest
+import quart
+from django.core.handlers.asgi import ASGIHandler
+from django.core.handlers.wsgi import WSGIHandler
+from django.http import HttpResponse
+from django.test import override_settings
+from django.urls import clear_script_prefix
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from starlette.responses import Response
+from starlette.routing import Mount, Route, Router, WebSocketRoute
+from starlette.testclient import TestClient, WebSocketDenialResponse
+from werkzeug.test import create_environ, run_wsgi_app
+
+from machine_auth import Rule, asgi, wsgi
+from machine_auth.flask import MachineAuth
+from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
+from tests.support.calling import messages_from, scope_for
+from tests.support.tokens import Signer
+
+ROUTES = ["/", "/open", "/api", "/api/jobs", "/metrics", "/jobs"]
+METHODS = ["GET", "POST"]
+SIGNER = Signer()
+OPTIONS = {
+    "verifier": SIGNER.verifier(),
+    "required": False,
+    "rules": [
+        Rule("/api/*", permissions="admin"),
+        Rule("/mount/*", permissions="admin"),
+        Rule("/metrics", methods="GET", machines="mch_prometheus"),
+        Rule("/jobs", methods="POST", claims={"region": "eu"}),
+    ],
+}
+
+
+def is_covered(route, method):
+    return route.startswith(("/api", "/mount")) or (
+        route,
+        method.upper().replace("HEAD", "GET"),
+    ) in [
+        ("/metrics", "GET"),
+        ("/jobs", "POST"),
+    ]
+
+
+def noting(reached, route, result):
+    def view(*_):
+        reached.append(route)
+        return result()
+
+    return view
+
+
+def on_starlette(reached, stack):
+    def route(path, name):
+        return Route(path, noting(reached, name, Response), methods=METHODS)
+
+    mount = Mount("/mount", routes=[route("/{rest:path}", "/mount")])
+    app = Router([*(route(path, path) for path in ROUTES), mount])
+    return asgi.MachineAuthMiddleware(app, **OPTIONS)
+
+
+def on_fastapi(reached, stack):
+    def endpoint(path):
+        return lambda: reached.append(path)
+
+    with warnings.catch_warnings(action="ignore"):  # newer versions deprecate the argument
+        app = fastapi.FastAPI(root_path="/pre")  # it sets this after we have seen the request
+    for path in ROUTES:
+        app.add_api_route(path, endpoint(path), methods=METHODS)
+    return asgi.MachineAuthMiddleware(app, **OPTIONS)
+
+
+def on_quart(reached, stack):
+    app = quart.Quart(__name__)
+    for path in ROUTES:
+        app.add_url_rule(path, path, noting(reached, path, str), methods=METHODS)
+    return asgi.MachineAuthMiddleware(app, **OPTIONS)
+
+
+def on_litestar(reached, stack):
+    def handler(path):
+        @litestar.route(path, http_method=METHODS)
+        async def view() -> None:
+            reached.append(path)
+
+        return view
+
+    @litestar.asgi("/mount", is_mount=True, copy_scope=True)
+    async def mounted(scope: Any, receive: Any, send: Any) -> None:
+        reached.append("/mount")
+        await Response()(scope, receive, send)
+
+    handlers = [*map(handler, ROUTES), mounted]
+    app = litestar.Litestar(handlers, logging_config=None, openapi_config=None)
+    return asgi.MachineAuthMiddleware(app, **OPTIONS)
+
+
+def on_flask(reached, stack):
+    app = flask.Flask(__name__)
+    for path in ROUTES:
+        view = noting(reached, path, str)
+        app.add_url_rule(path, path, view, methods=METHODS, strict_slashes=False)
+    MachineAuth(app, **OPTIONS)
+    return app
+
+
+def on_bottle(reached, stack):
+    app = bottle.Bottle()
+    for path in ROUTES:
+        app.route(path, METHODS, noting(reached, path, str))
+    return wsgi.MachineAuthMiddleware(app, **OPTIONS)
+
+
+def on_falcon(reached, stack):
+    app = falcon.App()
+    app.req_options.strip_url_path_trailing_slash = True
+    for path in ROUTES:
+        view = noting(reached, path, str)
+        app.add_route(path, type("Resource", (), {"on_get": view, "on_post": view})())
+    return wsgi.MachineAuthMiddleware(app, **OPTIONS)
+
+
+def on_django(reached, stack, handler=WSGIHandler):
+    urls = urlconf((path, noting(reached, path, HttpResponse)) for path in ROUTES)
+    config = {name.upper(): value for name, value in OPTIONS.items()}
+    stack.enter_context(
+        override_settings(ROOT_URLCONF=urls, MIDDLEWARE=[DJANGO_MIDDLEWARE], MACHINE_AUTH=config)
+    )
+    stack.callback(clear_script_prefix)
+    return handler()
+
+
+def on_django_asgi(reached, stack):
+    return on_django(reached, stack, ASGIHandler)
+
+
+def over_asgi(app, method, target, prefix, headers):
+    scope = scope_for("", headers.items(), method=method, root_path=prefix)
+    scope |= {"path": target.decode(errors="replace"), "raw_path": target}
+    scope["headers"].append((b"host", b"localhost"))
+    messages_from(app, scope, {"type": "http.request"})
+
+
+def over_wsgi(app, method, target, prefix, headers):
+    environ = create_environ(headers=headers)
+    path = target.decode("latin-1").removeprefix(prefix)
+    environ |= {"REQUEST_METHOD": method, "SCRIPT_NAME": prefix, "PATH_INFO": path}
+    run_wsgi_app(app, environ, buffered=True)
+
+
+NOISE = [b"/", b"//", b"/.", b"/..", b"/open", b"/pre", b"pre", b"\n", b"\r", b"\t", b" ", b"\xff"]
+NOISE += [b"%2F", b"%61", b";a", b"?a", b"#a", b"\\", b"\x00", b"http://host", b"/api", b"api"]
+
+
+@st.composite
+def targets(draw):
+    """A route, with noise at its ends, its slashes or anywhere else."""
+    target = draw(st.sampled_from([*ROUTES[1:], "/mount"])).encode()
+    for _ in range(draw(st.integers(0, 3))):
+        at = draw(st.sampled_from([0, 1, len(target)]) | st.integers(0, len(target)))
+        target = target[:at] + draw(st.sampled_from(NOISE)) + target[at + draw(st.booleans()) :]
+    return target
+
+
+@pytest.mark.parametrize(
+    ("build", "call"),
+    [
+        *((each, over_asgi) for each in (on_starlette, on_fastapi, on_quart, on_litestar)),
+        *((each, over_wsgi) for each in (on_flask, on_bottle, on_falcon, on_django)),
+        (on_django_asgi, over_asgi),
+    ],
+    ids=lambda function: function.__name__,
+)
+def test_no_request_reaches_a_view_without_meeting_the_rule_that_covers_it(build, call):
+    reached, callers = [], [{}, SIGNER.bearer(exp=4e9)]
+
+    @settings(max_examples=500)
+    @given(
+        targets(),
+        st.sampled_from(["GET", "POST", "HEAD", "get", "Post"]),
+        st.sampled_from(["", "", "/pre", "/api", "/a", "/open"]),
+        st.booleans(),
+        st.sampled_from(callers),
+    )
+    @example(b"/metrics\n", "GET", "", False, {})
+    @example(b"/met\xffrics", "GET", "", False, {})
+    @example(b"http://host/metrics", "GET", "", False, {})
+    @example(b"/mountain", "GET", "", False, {})
+    @example(b"/api", "GET", "/api", False, {})
+    @example(b"/pre/metrics", "GET", "", False, {})
+    @example(b"/premetrics", "GET", "/pre", False, {})
+    @example(b"/open/pre/metrics", "GET", "/pre", False, {})
+    def probe(target, method, prefix, is_in_front, headers):
+        reached.clear()
+        with contextlib.suppress(Exception):  # some routers crash on such paths
+            call(app, method, prefix.encode() * is_in_front + target, prefix, headers)
+        assert not any(is_covered(route, method) for route in reached)
+
+    with contextlib.ExitStack() as stack:
+        app = build(reached, stack)
+        probe()
+        reached.clear()
+        entitled = SIGNER.bearer(sub="mch_prometheus", permissions="admin", region="eu")
+        for route in ROUTES:
+            for method in METHODS:
+                call(app, method, route.encode(), "", entitled)
+                call(app, method, route.encode(), "", {})
+    expected = [
+        route
+        for route in ROUTES
+        for method in METHODS
+        for _ in range(2 - is_covered(route, method))
+    ]
+    assert reached == expected
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "/open/../api/x",
+        "/open//../api",
+        "/x//../../api",
+        "/./api",
+        "/../api",
+        "/api/../open",
+        "/%61pi",
+    ],
+)
+def test_rule_covers_a_path_that_a_file_server_or_proxy_further_in_might_resolve(path):
+    app = asgi.MachineAuthMiddleware(Response(), **OPTIONS)
+    assert messages_from(app, scope_for(path))[0]["status"] == 401
+    assert messages_from(app, scope_for(path.replace("pi", "pex")))[0]["status"] == 200
+
+
+def test_websocket_handshake_is_a_get():
+    async def endpoint(websocket):
+        await websocket.accept()
+        await websocket.close()
+
+    app = Router([WebSocketRoute(path, endpoint) for path in ROUTES])
+    client = TestClient(asgi.MachineAuthMiddleware(app, **OPTIONS))
+    with client.websocket_connect("/jobs"):
+        pass
+    with pytest.raises(WebSocketDenialResponse) as refused, client.websocket_connect("/metrics"):
+        pass
+    assert refused.value.status_code == 401
+
+
+def test_flasks_automatic_options_reply_stays_free():
+    app = on_flask([], None)
+    app.add_url_rule("/api/own", "own", str, methods=["OPTIONS"])
+    client = app.test_client()
+    assert [client.options(path).status_code for path in ("/api", "/api/own")] == [200, 401]
