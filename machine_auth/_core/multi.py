@@ -14,16 +14,18 @@ class MultiIssuerVerifier:
     """Hands each token to the verifier of the issuer it names. Use it wherever a Verifier goes."""
 
     def __init__(self, *verifiers: "Verifier | MultiIssuerVerifier") -> None:
-        self._router = Router([member for each in verifiers for member in members_of(each)])
+        self._machine_auth_router = Router(
+            [member for each in verifiers for member in members_of(each)]
+        )
 
     def verify(self, token: str) -> MachineIdentity:
         """Return the machine that the token stands for, or raise AuthError."""
-        member, routed = self._router.route(token)
+        member, routed = self._machine_auth_router.route(token)
         return member.verify(routed)
 
     async def averify(self, token: str) -> MachineIdentity:
         """Like `verify`, but never blocks the event loop."""
-        member, routed = self._router.route(token)
+        member, routed = self._machine_auth_router.route(token)
         return await member.averify(routed)
 
     def prefetch(self) -> None:
@@ -36,12 +38,18 @@ class MultiIssuerVerifier:
 
     def stats(self) -> VerifierStats:
         """Return totals, with each issuer's own under `issuers`. Ready means all are."""
-        issuers = {issuer: member.stats() for issuer, member in self._router.members.items()}
-        return combine(issuers, dict(self._router.unrouted), dict(self._router.answered))
+        issuers = {
+            issuer: member.stats() for issuer, member in self._machine_auth_router.members.items()
+        }
+        return combine(
+            issuers,
+            dict(self._machine_auth_router.unrouted),
+            dict(self._machine_auth_router.answered),
+        )
 
     def _load(self) -> Waiting[None]:
         failures = []
-        for member in self._router.members.values():
+        for member in self._machine_auth_router.members.values():
             try:
                 yield from engine_of(member).load()
             except AuthError as error:
@@ -71,4 +79,4 @@ def refusals_of(verifier: AnyVerifier) -> dict[str, int]:
 
 
 def _router_of(verifier: MultiIssuerVerifier) -> Router:
-    return verifier._router  # noqa: SLF001 - a named accessor
+    return verifier._machine_auth_router  # noqa: SLF001 - a named accessor

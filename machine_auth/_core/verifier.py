@@ -66,7 +66,7 @@ class Verifier:
             raise ConfigurationError(
                 "subject_prefixes=None would let people in too: add a check that spots machines"
             )
-        self._engine = Engine(
+        self._machine_auth_engine = Engine(
             issuer=checked.text("issuer", issuer),
             token_types=_allowed_types(token_types),
             algorithms=allowed_algorithms(algorithms),
@@ -99,7 +99,7 @@ class Verifier:
 
     def verify(self, token: str) -> MachineIdentity:
         """Return the machine that the token stands for, or raise AuthError."""
-        engine = self._engine
+        engine = self._machine_auth_engine
         try:
             digest, given = read(token, engine.max_token_size)
             return engine.admit(engine.recall(digest) or run(engine.examine(digest, given)))
@@ -109,7 +109,7 @@ class Verifier:
 
     async def averify(self, token: str) -> MachineIdentity:
         """Like `verify`, but never blocks the event loop. Works on asyncio and trio."""
-        engine = self._engine
+        engine = self._machine_auth_engine
         try:
             digest, given = read(token, engine.max_token_size)
             return engine.admit(engine.recall(digest) or await arun(engine.examine(digest, given)))
@@ -119,15 +119,15 @@ class Verifier:
 
     def prefetch(self) -> None:
         """Load the keys and revocations unless they are at hand, or raise UnavailableError."""
-        run(self._engine.load())
+        run(self._machine_auth_engine.load())
 
     async def aprefetch(self) -> None:
         """Like `prefetch`, but never blocks the event loop."""
-        await arun(self._engine.load())
+        await arun(self._machine_auth_engine.load())
 
     def stats(self) -> VerifierStats:
         """Return this process's counters and the health of its keys. Does no I/O."""
-        return self._engine.stats()
+        return self._machine_auth_engine.stats()
 
 
 def _allowed_types(names: str | Iterable[str] | None) -> tuple[str | None, ...]:
@@ -138,4 +138,4 @@ def _allowed_types(names: str | Iterable[str] | None) -> tuple[str | None, ...]:
 
 def engine_of(verifier: Verifier) -> Engine:
     """Return what stands behind the face. Tokens still go to `verify`, which may be a user's."""
-    return verifier._engine  # noqa: SLF001 - a named accessor
+    return verifier._machine_auth_engine  # noqa: SLF001 - a named accessor

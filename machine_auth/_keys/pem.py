@@ -8,7 +8,11 @@ from typing import Any
 from cryptography import x509
 from cryptography.exceptions import InternalError, UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa, x448, x25519
-from cryptography.hazmat.primitives.serialization import load_der_private_key, load_der_public_key
+from cryptography.hazmat.primitives.serialization import (
+    load_der_private_key,
+    load_der_public_key,
+    load_pem_public_key,
+)
 
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]{1,40})-----([^-]*)-----END \1-----")
 _PRIVATE_BLOCK = re.compile(r"BEGIN [A-Z ]{0,20}PRIVATE KEY")
@@ -73,10 +77,13 @@ def jwk_from_der(der: bytes) -> dict[str, Any]:
 
 
 def _public_key_in(der: bytes) -> Any:
-    with contextlib.suppress(*_UNREADABLE):
-        return load_der_public_key(der)
-    with contextlib.suppress(*_UNREADABLE):
-        return x509.load_der_x509_certificate(der).public_key()
+    # Some issuers put PEM where DER belongs.
+    for load_key in (load_der_public_key, load_pem_public_key):
+        with contextlib.suppress(*_UNREADABLE):
+            return load_key(der)
+    for load_certificate in (x509.load_der_x509_certificate, x509.load_pem_x509_certificate):
+        with contextlib.suppress(*_UNREADABLE):
+            return load_certificate(der).public_key()
     with contextlib.suppress(*_UNREADABLE):
         with contextlib.suppress(TypeError):  # it wants a password, so it is private too
             load_der_private_key(der, None, unsafe_skip_rsa_key_validation=True)

@@ -35,7 +35,7 @@ class RemoteKeys:
         client: httpx.Client | None = None,
         allow_http: bool = False,
     ) -> None:
-        self._server = KeyServer(
+        self._machine_auth_server = KeyServer(
             url,
             Fetcher(timeout=timeout, headers=headers, client=client),
             Policy(
@@ -56,4 +56,4 @@ class RemoteKeys:
 
 def server_of(keys: RemoteKeys) -> KeyServer:
     """Return what stands behind the face."""
-    return keys._server  # noqa: SLF001 - a named accessor
+    return keys._machine_auth_server  # noqa: SLF001 - a named accessor

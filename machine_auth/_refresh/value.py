@@ -55,6 +55,7 @@ class Fresh(ForkSafe, Generic[T]):
         self._slept_before_load = 0.0
         self._value: T | None = None
         self._under_way: Load | None = None
+        self._patience = Load()  # ends with that load, or sooner for those who have a usable value
         self._failure: LoadError | None = None
         self._fetches = self._failures = 0
 
@@ -104,11 +105,10 @@ class Fresh(ForkSafe, Generic[T]):
     def release_waiters(self) -> None:
         """Let requests go on with the value at hand, if it is usable: this load will be long."""
         with self.lock:
-            load = self._under_way
-            if load is None or not self._policy.usable(self._stopwatch.now()):
+            if self._under_way is None:
                 return
-            self._policy.loading = Step.LOAD_IN_BACKGROUND
-        _wake(load)
+            self._policy.loading, patience = Step.LOAD_IN_BACKGROUND, self._patience
+        _wake(patience)
 
     def stats(self) -> SourceStats:
         """Report without loading anything."""
@@ -141,14 +141,17 @@ class Fresh(ForkSafe, Generic[T]):
             step = self._policy.next_step(now)
             is_due = step in (Step.LOAD_IN_BACKGROUND, Step.LOAD_AND_WAIT)
             load = self._claim(step) if is_due else self._under_way
+            awaited = self._patience if self._policy.usable(now) else load
         if load and is_due:
             self._start(load, now)
-        return load if step in (Step.LOAD_AND_WAIT, Step.WAIT) else None
+        return awaited if step in (Step.LOAD_AND_WAIT, Step.WAIT) else None
 
     def _claim(self, step: Step) -> Load:
         """Under the lock, make the load that others will share. `_start` comes outside it."""
-        load = self._under_way = Load()
-        load.set_running_or_notify_cancel()  # from here on, no waiter can cancel it
+        load, patience = self._under_way, self._patience = Load(), Load()
+        for each in (load, patience):
+            each.set_running_or_notify_cancel()  # from here on, no waiter can cancel it
+        load.add_done_callback(lambda _: _wake(patience))
         self._policy.loading, self._slept_before_load = step, self._stopwatch.slept()
         return load
 
@@ -173,7 +176,7 @@ class Fresh(ForkSafe, Generic[T]):
                 self._value, self._failure, self._under_way = value, None, None
                 self._policy.succeeded(started_at, lifetime)
                 self._fetches += 1
-        _wake(load)
+        load.set_result(None)
 
     def _fail(self, load: Load, failure: LoadError) -> None:
         jitter = random.random()  # noqa: S311 - spreads retries, guards nothing
@@ -185,7 +188,7 @@ class Fresh(ForkSafe, Generic[T]):
                 )
                 self._fetches += 1
                 self._failures += 1
-        _wake(load)  # before logging: a waiter may hold a log handler's lock
+        load.set_result(None)  # before logging: a waiter may hold a log handler's lock
         logger.warning("could not get %s: %s", self._what, failure)
 
     def after_fork(self) -> None:
@@ -194,7 +197,7 @@ class Fresh(ForkSafe, Generic[T]):
 
 
 def _wake(load: Load) -> None:
-    with contextlib.suppress(InvalidStateError):  # its waiters were released early
+    with contextlib.suppress(InvalidStateError):  # they have been woken already
         load.set_result(None)
 
 

@@ -39,7 +39,7 @@ class MachineTokenAuth(httpx.Auth):
         self._source = source
         self._deadline = Deadline(_SOURCE_TIMEOUT)
         self._last: tuple[str, float] | None = None
-        self._now = Stopwatch().now
+        self.__now = Stopwatch().now
         self._tokens = Fresh(
             "a machine token", self._load, Policy(max_stale=0, cooldown=_REFUSAL_COOLDOWN), _error
         )
@@ -88,7 +88,7 @@ class MachineTokenAuth(httpx.Auth):
         return None if renewed == token else renewed
 
     def _load(self) -> tuple[str, float]:
-        started_at = self._now()
+        started_at = self.__now()
         try:
             token = self._deadline.run(self._call_source)
         except TokenRequestError as error:

@@ -48,12 +48,12 @@ class ClerkTokens:
             self._body["claims"] = json.loads(options.json_object("claims", claims))
         headers = {"Authorization": f"Bearer {self._secret}"}
         self._fetcher = Fetcher(timeout=timeout, headers=headers, client=client)
-        self._now = Stopwatch().now
+        self.__now = Stopwatch().now
         self._held_off: tuple[float, Reply] | None = None
 
     def __call__(self) -> str:
         """Return a new JWT, or raise TokenRequestError. While rate-limited, raise at once."""
-        if self._held_off and (wait := self._held_off[0] - self._now()) > 0:
+        if self._held_off and (wait := self._held_off[0] - self.__now()) > 0:
             raise self._error(self._held_off[1], wait)
         try:
             reply = self._fetcher.exchange(lambda send: send(self._url, self._body))
@@ -63,7 +63,7 @@ class ClerkTokens:
         if reply.status in (200, 201) and token:
             return token
         wait = min(reply.retry_after or (1 if reply.status == 429 else 0), MAX_RETRY_AFTER)
-        self._held_off = (self._now() + wait, reply)
+        self._held_off = (self.__now() + wait, reply)
         raise self._error(reply, wait)
 
     def _error(self, reply: Reply, wait: float) -> TokenRequestError:

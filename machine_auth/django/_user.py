@@ -87,7 +87,9 @@ class _Machine:
 def machine_behind(request: Any, user: object) -> MachineIdentity | None:
     """Return the identity, if this is the user that `act_as_machine` gave the request."""
     machine: _Machine | None = getattr(request, _MACHINE_ATTRIBUTE, None)
-    return machine.identity if machine is not None and machine.user is user else None
+    # Later middleware may have wrapped it in a lazy object, as django-otp does.
+    is_ours = machine is not None and (user is machine.user or user == machine.user)
+    return machine.identity if machine is not None and is_ours else None
 
 
 def act_as_machine(request: Any, identity: MachineIdentity) -> None:

@@ -28,10 +28,12 @@ def _admit(requirement: Requirement, arguments: tuple[Any, ...]) -> MachineIdent
 
 
 def _visit_in_scope(arguments: tuple[Any, ...]) -> Visit | None:
-    """Look where the ASGI middleware leaves it: in a scope, or in a consumer that has one."""
+    """Look where the ASGI middleware leaves it: in a scope, or a consumer or request with one."""
     for argument in arguments:
         scope = getattr(argument, "scope", argument)
         if isinstance(scope, Mapping) and isinstance(visit := scope.get(VISIT_KEY), Visit):
+            if hasattr(argument, "META"):
+                keep_out_of_cache(argument)
             return visit
     return None
 

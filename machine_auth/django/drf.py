@@ -80,6 +80,7 @@ def has_permissions(*permissions: str) -> type[BasePermission]:
             machine = machine_behind(request, request.user) or request.auth
             if not isinstance(machine, MachineIdentity):
                 return False
+            keep_out_of_cache(request)
             if error := requirement.unmet_by(machine):
                 _explain_denial(view, current_guard().explained(error, machine))
             return error is None

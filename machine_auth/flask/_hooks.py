@@ -47,6 +47,7 @@ class Hooks:
             setattr(self._app, name, _around(getattr(self._app, name), wrapper))
 
     def _check_first(self, preprocess: Method, *args: Any) -> Any:
+        flask.g.pop(_REFUSED, None)  # an app context may span several requests
         visit = judge(self._guard)
         return self._refuse(visit, visit.stopped_by) if visit.stopped_by else preprocess(*args)
 

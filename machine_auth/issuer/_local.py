@@ -22,7 +22,7 @@ class LocalIssuer:
         self, issuer: str = "https://issuer.test", key_file: str | os.PathLike[str] | None = None
     ) -> None:
         self.issuer = checked.text("issuer", issuer)
-        self._key_ring = KeyRing(None if key_file is None else Path(key_file).absolute())
+        self._machine_auth_keys = KeyRing(None if key_file is None else Path(key_file).absolute())
 
     def create_token(
         self,
@@ -32,23 +32,23 @@ class LocalIssuer:
         allowed_clock_skew: float = DEFAULT_SKEW,
     ) -> str:
         """Return a signed JWT, or raise a ConfigurationError that names the broken rule."""
-        return self._key_ring.sign(
+        return self._machine_auth_keys.sign(
             payload_for(self.issuer, machine_id, claims, expires_in_seconds, allowed_clock_skew)
         )
 
     def jwks(self) -> dict[str, Any]:
         """Return the public key set."""
-        return self._key_ring.jwks()
+        return self._machine_auth_keys.jwks()
 
     def rotate_key(self) -> None:
         """Replace the key, in the key file too. Tokens signed with the old one stop passing."""
-        self._key_ring.rotate()
+        self._machine_auth_keys.rotate()
 
     def verifier(self, **options: Any) -> Verifier:
         """Return a verifier for these tokens. It needs no network, and follows `rotate_key`."""
-        return Verifier(self.issuer, keys=self._key_ring.public_keys, **options)
+        return Verifier(self.issuer, keys=self._machine_auth_keys.public_keys, **options)
 
 
 def key_ring_of(issuer: LocalIssuer) -> KeyRing:
     """Return what stands behind the face."""
-    return issuer._key_ring  # noqa: SLF001 - a named accessor
+    return issuer._machine_auth_keys  # noqa: SLF001 - a named accessor

@@ -35,8 +35,8 @@ class Revocations(ABC):
     """
 
     def __init__(self, *, max_stale: float = 60) -> None:
-        self._poller = Poller(lambda: self.read(), max_stale)
-        self._source: Source[RevocationList] = self._poller.source
+        self._machine_auth_poller = Poller(lambda: self.read(), max_stale)
+        self._source: Source[RevocationList] = self._machine_auth_poller.source
 
     @abstractmethod
     def revoke_token(self, token_id: str, *, expires_at: datetime | float) -> None:

@@ -13,7 +13,7 @@ class MemoryRevocations(Revocations):
     """Revocations for one process. They take effect at once, and are lost when it ends."""
 
     def __init__(self) -> None:
-        self._writes = ForkSafe()
+        self.__writes = ForkSafe()
         self._tokens: dict[str, float] = {}
         self._machines: set[str] = set()
         self._by_lapse_time: list[tuple[float, str]] = []
@@ -23,7 +23,7 @@ class MemoryRevocations(Revocations):
     def revoke_token(self, token_id: str, *, expires_at: datetime | float) -> None:
         """Refuse the token with this `jti`. The entry lapses an hour after `expires_at`."""
         token_id, lapses_at = checked_id("token_id", token_id), lapse_time(expires_at)
-        with self._writes.lock:
+        with self.__writes.lock:
             if lapses_at > self._tokens.get(token_id, 0):
                 self._tokens[token_id] = lapses_at
                 heapq.heappush(self._by_lapse_time, (lapses_at, token_id))
@@ -31,19 +31,19 @@ class MemoryRevocations(Revocations):
 
     def revoke_machine(self, machine_id: str) -> None:
         """Refuse every token of this machine until it is restored."""
-        with self._writes.lock:
+        with self.__writes.lock:
             self._machines.add(checked_id("machine_id", machine_id))
 
     def restore_machine(self, machine_id: str) -> bool:
         """Accept this machine again. Return whether it had been revoked."""
-        with self._writes.lock:
+        with self.__writes.lock:
             was_revoked = checked_id("machine_id", machine_id) in self._machines
             self._machines.discard(machine_id)
         return was_revoked
 
     def read(self) -> RevocationList:
         """Return what is revoked now."""
-        with self._writes.lock:
+        with self.__writes.lock:
             self._drop_lapsed()
             return RevocationList(dict(self._tokens), frozenset(self._machines))
 

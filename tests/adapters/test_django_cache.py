@@ -3,15 +3,19 @@
 import pytest
 from django.core import checks
 from django.core.cache import cache
+from django.core.handlers.asgi import ASGIHandler
 from django.http import HttpResponse
 from django.test import Client, override_settings
-from django.views.decorators.cache import cache_page
+from django.views.decorators.cache import cache_control, cache_page
+from rest_framework.authentication import SessionAuthentication
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
+from machine_auth import asgi
 from machine_auth.django import get_identity, requires_permissions
 from machine_auth.django.drf import MachineAuthentication, has_permissions
 from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
+from tests.support.calling import call_asgi
 
 UPDATE = "django.middleware.cache.UpdateCacheMiddleware"
 FETCH = "django.middleware.cache.FetchFromCacheMiddleware"
@@ -27,8 +31,11 @@ def site(signer, view, middleware):
     )
 
 
+PUBLIC = {"Cache-Control": "public"}  # or newer versions of Django would add a Vary themselves
+
+
 def page(request):
-    return HttpResponse()
+    return HttpResponse(headers=PUBLIC)
 
 
 class Api(APIView):
@@ -36,7 +43,7 @@ class Api(APIView):
     permission_classes = (has_permissions("read"),)
 
     def get(self, request):
-        return Response()
+        return Response(headers=PUBLIC)
 
 
 @pytest.mark.parametrize(
@@ -49,6 +56,16 @@ class Api(APIView):
         (needs_read(cached(page)), [DJANGO_MIDDLEWARE]),
         (Api.as_view(), [UPDATE, FETCH]),
         (cached(Api.as_view()), []),
+        (
+            cached(
+                Api.as_view(authentication_classes=[SessionAuthentication, MachineAuthentication])
+            ),
+            [DJANGO_MIDDLEWARE],
+        ),
+        (
+            cache_control(private=True)(needs_read(cache_page(60, key_prefix="machines")(page))),
+            [UPDATE, DJANGO_MIDDLEWARE, FETCH],
+        ),
     ],
 )
 def test_cache_never_answers_in_place_of_a_check(signer, clock, view, middleware):
@@ -57,6 +74,13 @@ def test_cache_never_answers_in_place_of_a_check(signer, clock, view, middleware
         statuses = [Client().get("/", headers=h).status_code for h in (reader, signer.bearer(), {})]
         clock.advance(65)
         assert [*statuses, Client().get("/", headers=reader).status_code] == [200, 403, 401, 401]
+
+
+def test_nor_does_it_behind_the_asgi_middleware_alone(signer):
+    with site(signer, cached(needs_read(page)), []):
+        app = asgi.MachineAuthMiddleware(ASGIHandler(), signer.verifier(), required=False)
+        callers = [signer.bearer(permissions="read"), signer.bearer()]
+        assert [call_asgi(app, "GET", "/", h.items(), "").status for h in callers] == [200, 403]
 
 
 def test_page_that_asked_who_is_calling_is_not_shared(signer):

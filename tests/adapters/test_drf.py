@@ -5,6 +5,7 @@ import contextlib
 import pytest
 from django.core.cache import cache
 from django.test import Client, override_settings
+from django.utils.functional import SimpleLazyObject
 from rest_framework.authentication import BaseAuthentication, SessionAuthentication
 from rest_framework.permissions import IsAdminUser, IsAuthenticated
 from rest_framework.response import Response
@@ -13,6 +14,7 @@ from rest_framework.views import APIView
 
 from machine_auth import ConfigurationError, Rule
 from machine_auth.django.drf import MachineAuthentication, has_permissions
+from tests.support import django_users
 from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
 from tests.support.django_users import AUTHENTICATION, BACKENDS, ROOT, SESSIONS, log_in
 from tests.support.http_server import reply
@@ -175,3 +177,25 @@ def test_rules_and_token_header_hold_with_or_without_the_middleware(signer, midd
             response = Client().get(path, headers=headers)
             assert (response.status_code, "X-Token" in response["Vary"]) == (status, True)
     assert verifier.stats().refusals == {"insufficient_permissions": 1, "missing_token": 1}
+
+
+def wrap_user(get_response):
+    def middleware(request):
+        user = request.user
+        request.user = SimpleLazyObject(lambda: user)
+        return get_response(request)
+
+    return middleware
+
+
+def test_machine_is_known_through_a_later_middlewares_lazy_user(signer, monkeypatch):
+    monkeypatch.setattr(django_users, "wrap_user", wrap_user, raising=False)
+    view = Who.as_view(
+        authentication_classes=[SessionAuthentication], permission_classes=[has_permissions("read")]
+    )
+    with override_settings(
+        ROOT_URLCONF=urlconf([("/", view)]),
+        MIDDLEWARE=[DJANGO_MIDDLEWARE, f"{django_users.__name__}.wrap_user"],
+        MACHINE_AUTH={"VERIFIER": signer.verifier()},
+    ):
+        assert Client().get("/", headers=signer.bearer(permissions="read")).status_code == 200

@@ -284,3 +284,13 @@ def test_refusal_that_a_users_handler_answers_is_counted(signer, status):
     for_flask.MachineAuth(site, verifiers[1], required=False)
     assert TestClient(api).get("/").status_code == site.test_client().get("/").status_code == status
     assert [each.stats().refusals for each in verifiers] == [{"missing_token": 1}] * 2
+
+
+def test_flask_refusal_excuses_no_later_request_in_the_same_app_context(signer):
+    site = flask.Flask(__name__)
+    for_flask.MachineAuth(site, signer.verifier())
+    site.teardown_request(lambda _: 1 / 0)
+    with site.app_context():
+        assert site.test_client().get("/").status_code == 401
+        with pytest.raises((ZeroDivisionError, ExceptionGroup)):
+            site.test_client().get("/", headers=signer.bearer())

@@ -135,3 +135,19 @@ def test_members_own_verify_sees_every_token_and_may_change_it():
     found = [multi.verify(token).machine_id for _ in range(3)]
     assert found == ["mch_cron", "mch_cron", "mch_swapped"]
     assert [(type(each), each) for each in seen] == [(str, token)] * 3
+
+
+def test_subclasses_may_have_private_attributes_with_everyday_names(server):
+    def subclass(base):
+        class Own(base):
+            def __init__(self, *arguments, **options):
+                super().__init__(*arguments, **options)
+                self._engine = self._router = self._server = self._writes = self._poller = None
+
+        return Own
+
+    server.publish(FIRST)
+    store, keys = subclass(MemoryRevocations)(), subclass(RemoteKeys)(server.url)
+    store.revoke_machine("mch_other")
+    member = subclass(Verifier)(FIRST.issuer, keys=keys, revocations=store)
+    assert outcome(subclass(MultiIssuerVerifier)(member), FIRST.token()) == "ok"

@@ -69,6 +69,11 @@ def test_private_key_is_refused_by_name(paste, form):
     assert body(pem)[50:70] not in str(caught.value)
 
 
+@pytest.mark.parametrize("form", [Signer.pem, certificate])
+def test_x5c_may_hold_pem(form):
+    assert result_with({"x5c": [base64.b64encode(form(SIGNER).encode()).decode()]}) == "ok"
+
+
 def test_pkcs1_pem_works():
     assert (
         result_with(SIGNER.key.public_key().public_bytes(Encoding.PEM, PublicFormat.PKCS1)) == "ok"

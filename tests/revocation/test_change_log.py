@@ -1,10 +1,12 @@
 """Reading only what changed, whole reads in pages, and the limits of size."""
 
+import asyncio
 import pickle
 import threading
 import time
 from unittest import mock
 
+import anyio
 import pytest
 import redis
 from hypothesis import given, settings
@@ -13,7 +15,7 @@ from hypothesis import strategies as st
 from machine_auth.revocation import RedisRevocations, RevocationStoreError
 from tests.support.clocks import settle
 from tests.support.command import machine_auth
-from tests.support.tokens import LATER, outcome
+from tests.support.tokens import LATER, aoutcome, outcome
 from tests.support.valkey import Valkey, key
 
 LOG_LENGTH = 20_000
@@ -170,6 +172,42 @@ def test_long_read_outlasts_the_time_limit_and_holds_no_request_that_has_a_copy(
     assert client.pages < 1 + 4
     settle()
     assert (outcome(verifier, token), verifier.stats().revocations.failures) == ("revoked", 0)
+
+
+def test_request_whose_copy_has_run_out_waits_for_the_long_read_under_way(
+    valkey, client, signer, clock
+):
+    verifier = signer.verifier(revocations=RedisRevocations(client, max_stale=1))
+    token, go_on = signer.token(jti="mt_" + "0" * 32, exp=LATER), threading.Event()
+    verifier.verify(token)
+    valkey.seed(11_000, LATER)
+    client.on_page = lambda: go_on.wait(0.15 if client.pages < 3 else 30)
+    clock.advance(2)
+    assert outcome(verifier, token) == "ok"
+    clock.advance(1)
+
+    async def while_the_read_goes_on():
+        waiting = asyncio.create_task(aoutcome(verifier, token))
+        await anyio.wait_all_tasks_blocked()
+        go_on.set()
+        return await waiting
+
+    assert asyncio.run(while_the_read_goes_on()) == "revoked"
+
+
+def test_write_that_the_client_sends_again_hides_no_other(valkey, operator):
+    reader = RedisRevocations(valkey.url)
+
+    class Resending(redis.Redis):
+        def eval(self, *arguments):
+            super().eval(*arguments)
+            reader.read()
+            operator.revoke_machine("mch_between")
+            return super().eval(*arguments)
+
+    with Resending.from_url(valkey.url) as client:
+        RedisRevocations(client).revoke_machine("mch_cron")
+    assert reader.read().machines == {"mch_cron", "mch_between"}
 
 
 def test_first_request_waits_for_the_whole_list(valkey, client, signer):

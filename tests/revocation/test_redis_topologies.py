@@ -1,13 +1,14 @@
 """Replicas, Sentinel groups and clusters."""
 
 import contextlib
+import signal
 
 import pytest
 import redis
 
 from machine_auth import Verifier
 from machine_auth.revocation import RedisRevocations, RevocationStoreError
-from tests.support.clocks import eventually
+from tests.support.clocks import eventually, settle
 from tests.support.command import machine_auth
 from tests.support.tokens import ISSUER, LATER, outcome, refusal
 from tests.support.valkey import cluster, fail_over, free_port, key, replicated, sentinel_of
@@ -61,6 +62,24 @@ def test_first_read_and_write_after_a_planned_failover_go_to_the_new_master(
         sentinel.kill()
         clock.advance(2)
         assert [outcome(each, token) for each in verifiers] == ["ok", "ok"]
+
+
+def test_silent_sentinels_do_not_fail_a_read(tmp_path, valkey, signer, clock):
+    with sentinel_of(valkey, tmp_path) as sentinel:
+        own = redis.Sentinel([("127.0.0.1", sentinel.port)] * 3, socket_timeout=5)
+        verifier = signer.verifier(revocations=RedisRevocations(own.master_for("jobs")))
+        token = signer.token(exp=LATER)
+        verifier.verify(token)
+        sentinel.process.send_signal(signal.SIGSTOP)
+        RedisRevocations(valkey.url).revoke_machine("mch_cron")
+        for _ in range(5):
+            clock.advance(2)
+            assert (outcome(verifier, token), verifier.stats().revocations.failures) == (
+                "revoked",
+                0,
+            )
+        sentinel.process.send_signal(signal.SIGCONT)
+        settle("machine-auth")
 
 
 def test_sentinels_and_master_have_passwords_of_their_own_that_no_error_shows(tmp_path, valkey):

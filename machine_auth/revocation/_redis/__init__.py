@@ -37,8 +37,8 @@ class RedisRevocations(Revocations):
         from machine_auth.revocation._redis.link import Link
         from machine_auth.revocation._redis.stored import Stored
 
-        self._stored = Stored(Link(redis), prefix, self._poller.between_pages)
-        self._follower = Follower(self._stored)
+        self.__stored = Stored(Link(redis), prefix, self._machine_auth_poller.between_pages)
+        self.__follower = Follower(self.__stored)
 
     def revoke_token(self, token_id: str, *, expires_at: datetime | float) -> None:
         """Refuse the token with this `jti`. The entry lapses an hour after `expires_at`."""
@@ -54,9 +54,9 @@ class RedisRevocations(Revocations):
 
     def read(self) -> RevocationList:
         """Return what is revoked. After the first call, only what has changed is read."""
-        return self._follower.read()
+        return self.__follower.read()
 
     def _write(self, action: str, subject: str, lapses_at: float = 0) -> bool:
-        changed = self._stored.write(action, subject, lapses_at)
+        changed = self.__stored.write(action, subject, lapses_at)
         self._source.expire()
         return changed

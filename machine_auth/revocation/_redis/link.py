@@ -7,11 +7,12 @@ from typing import Any
 from redis import Redis, RedisCluster, exceptions
 from redis.sentinel import MasterNotFoundError, SentinelConnectionPool
 
-from machine_auth._common.errors import ConfigurationError
+from machine_auth._calls.deadline import Deadline
+from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._common.log import logger
 from machine_auth._common.patching import RemadeAfterPatching
 from machine_auth._common.text import one_line
-from machine_auth.revocation._polling import RevocationStoreError
+from machine_auth.revocation._polling import READ_TIMEOUT, RevocationStoreError
 from machine_auth.revocation._redis.urls import client_at, cluster_at
 
 _ASK_AGAIN_AFTER = 60  # seconds, for a command that was not allowed
@@ -56,6 +57,7 @@ class Link:
     def __init__(self, given: object) -> None:
         self._clients = RemadeAfterPatching(lambda: _Clients(given))
         self._clients.get()  # a bad URL is reported now
+        self._readers_wait, self._writers_wait = Deadline(0.15), Deadline(READ_TIMEOUT)
         self._ask_again_at: dict[str, float] = {}
 
     def send(self, command: str, *args: object, **options: object) -> Any:
@@ -88,12 +90,14 @@ class Link:
                 self._ask_again_at[purpose] = time.monotonic() + _ASK_AGAIN_AFTER
         return None
 
-    def follow_failover(self) -> None:
+    def follow_failover(self, *, for_writing: bool = False) -> None:
         """Ask the sentinels: a demoted master goes on answering for ten seconds or so."""
         pool = self._sentinel_pool()
         if pool and pool.is_master:
-            with contextlib.suppress(exceptions.RedisError):  # the master may be well without them
-                pool.get_master_address()  # drops the connections if it has changed
+            # The master may be well without them. A late answer still counts for the next read.
+            with contextlib.suppress(exceptions.RedisError, LoadError):
+                deadline = self._writers_wait if for_writing else self._readers_wait
+                deadline.run(pool.get_master_address)  # drops the connections if it has changed
 
     def require_current(self) -> None:
         """Raise if the server that answers is a replica that has lost its master."""

@@ -14,7 +14,7 @@ local function try(...)
     local reply = redis.pcall(...)
     if type(reply) ~= 'table' or not reply.err then return reply end
 end
-local now = redis.call('TIME')[1]
+local now, microseconds = unpack(redis.call('TIME'))
 local function tidy()
     local lapsed = try('ZCOUNT', KEYS[2], '-inf', now) or 0
     return lapsed > {TIDY_STEP} and try('ZREMRANGEBYRANK', KEYS[2], 0, {TIDY_STEP - 1})
@@ -24,9 +24,11 @@ end
 
 TIDY = _SHARED + "return tidy()"
 
-# ARGV: new stamp, action, id, lapse time.
+# ARGV: a random value, action, id, lapse time.
 WRITE = f"""{_SHARED}
-local stamp, action, id, lapses_at = unpack(ARGV)
+local random, action, id, lapses_at = unpack(ARGV)
+-- A client that lost the reply sends the write again, which must not bring an old stamp back.
+local stamp = random .. '-' .. now .. microseconds
 if action ~= 'revoke_token' then
     tidy() -- at maxmemory, a script may finish if its first write needs no memory
 elseif (try('ZCOUNT', KEYS[2], '(' .. now, '+inf') or 0) >= {MAX_TOKENS}

@@ -40,7 +40,7 @@ class Stored:
 
     def write(self, action: str, subject: str, lapses_at: float) -> bool:
         """Make one change, and tell whether it added or removed an entry."""
-        self.link.follow_failover()
+        self.link.follow_failover(for_writing=True)
         # Random, not a counter: a store that lost its data must never repeat an old stamp.
         arguments = (secrets.token_hex(16), action, subject, lapses_at)
         try:
