@@ -107,12 +107,15 @@ def _put(payload: dict[str, Any], path: tuple[str, ...] | None, permissions: lis
 def fake_issuer(verifier: AnyVerifier) -> Iterator[FakeIssuer]:
     """Within the block, this verifier trusts a throwaway key in place of its issuer's.
 
-    Every other rule still applies. Nothing minted in the block passes after it.
+    Every other rule still applies. Nothing minted in the block passes after it. Opaque tokens are
+    refused within it, and none is sent anywhere.
     """
     signers = {engine.issuer: _Signer(engine) for engine in map(engine_of, members_of(verifier))}
     with contextlib.ExitStack() as undo:
         for signer in signers.values():
             # Cached tokens are tied to the keys that verified them, so both swaps void them.
             undo.callback(setattr, signer.engine, "keys", signer.engine.keys)
+            undo.callback(setattr, signer.engine, "opaque", signer.engine.opaque)
+            signer.engine.opaque = None
             signer.engine.keys = fixed_keys_of(StaticKeys(public_jwk(signer.key, signer.algorithm)))
         yield FakeIssuer(signers)

@@ -90,14 +90,32 @@ def run_worker(api_url, issuer_url, secret):
     return subprocess.run(command, cwd=servers.ROOT, env=env, check=False).returncode != 0
 
 
+def revoke_opaque_token(api_url, issuer_url, secret):
+    """Return the number of wrong answers."""
+    print("\nexamples/opaque_app.py asks the issuer about an opaque token:", flush=True)
+    endpoint, as_caller = f"{issuer_url}/v1/m2m_tokens", {"Authorization": f"Bearer {secret}"}
+    with httpx.Client(trust_env=False, timeout=60) as client:
+        minted = client.post(endpoint, headers=as_caller).raise_for_status().json()
+        before = answer(client, "GET", f"{api_url}/whoami", minted["token"])
+        print(f"newly minted          -> {before}")
+        client.post(f"{endpoint}/{minted['id']}/revoke", headers=as_caller).raise_for_status()
+        time.sleep(1.1)  # the app's ttl
+        after = answer(client, "GET", f"{api_url}/whoami", minted["token"])
+        print(f"revoked at the issuer -> {after}")
+    return (before != "200 mch_caller") + (after != "401 revoked")
+
+
 def main():
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the servers are stopped
-    secret = f"ak_{secrets.token_hex()}"
+    keys = {name: f"ak_{secrets.token_hex()}" for name in ("mch_worker", "mch_caller", "mch_api")}
+    machines = [f"--machine={name}={secret}" for name, secret in keys.items()]
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         key_file, log = folder / "key.pem", stack.enter_context(open(folder / "log", "a+"))
         issuer = stack.enter_context(
-            servers.issuer("--key-file", key_file, "--machine", f"mch_worker={secret}", stderr=log)
+            servers.issuer(
+                "--key-file", key_file, *machines, "--scope=mch_caller=mch_api", stderr=log
+            )
         )
         env = {"MACHINE_AUTH_ISSUER": issuer.url}
         urls = {
@@ -106,9 +124,14 @@ def main():
             ).url
             for name, server in APPS.items()
         }
+        env |= {"CLERK_API_URL": issuer.url, "CLERK_MACHINE_SECRET_KEY": keys["mch_api"]}
+        opaque_app = stack.enter_context(
+            servers.web_server("uvicorn", "examples.opaque_app:app", env=env, stderr=log)
+        )
         print(f"The local issuer is at {issuer.url}.\n")
         wrong = call_examples(urls, make_tokens(issuer.url, key_file))
-        wrong += run_worker(urls["starlette"], issuer.url, secret)
+        wrong += run_worker(urls["starlette"], issuer.url, keys["mch_worker"])
+        wrong += revoke_opaque_token(opaque_app.url, issuer.url, keys["mch_caller"])
         if wrong:
             log.seek(0)
             sys.exit(f"\nThe servers said:\n{log.read()}\nWrong answers: {wrong}")

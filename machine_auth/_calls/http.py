@@ -2,19 +2,22 @@
 
 import contextlib
 import email.utils
-import socket
+import functools
+import json
 import time
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
+from urllib.parse import urlencode
 
 import httpx
 
 from machine_auth._calls.deadline import Deadline
+from machine_auth._calls.line import Line
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError, LoadError
-from machine_auth._common.fork import no_fork
+from machine_auth._common.fork import ForkSafe
 from machine_auth._common.patching import RemadeAfterPatching
 from machine_auth._common.text import one_line, quoted
 from machine_auth._common.version import VERSION
@@ -26,9 +29,8 @@ _HEADERS = {
     "User-Agent": f"machine-auth/{VERSION}",
     "Accept": "application/json",
     "Accept-Encoding": "identity",
-    # A pooled connection would be shared across a fork, and we could not cut it at the deadline.
-    "Connection": "close",
 }
+_CLOSE = {"Connection": "close"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,92 +61,102 @@ class Reply:
         return f"HTTP {self.status}"
 
 
-# GET the URL, or POST the JSON body if there is one.
-Send: TypeAlias = Callable[[httpx.URL, Mapping[str, Any] | None], Reply]
+class Post(NamedTuple):
+    """A request's body, with the headers that belong to it alone."""
+
+    content: bytes
+    headers: Mapping[str, str]
+
+    @classmethod
+    def of_json(cls, body: Mapping[str, Any], **headers: str) -> Self:
+        """Encode as JSON."""
+        return cls(json.dumps(body).encode(), {"Content-Type": "application/json", **headers})
+
+    @classmethod
+    def of_form(cls, fields: Mapping[str, str], **headers: str) -> Self:
+        """Encode as an HTML form."""
+        kind = "application/x-www-form-urlencoded"
+        return cls(urlencode(fields).encode(), {"Content-Type": kind, **headers})
 
 
-class Fetcher:
-    """Calls a server with fixed headers, under one time limit for a whole exchange."""
+# GET the URL, or POST if there is a body.
+Send: TypeAlias = Callable[[httpx.URL, Post | None], Reply]
+
+
+class Fetcher(ForkSafe):
+    """Calls a server with fixed headers, under one time limit for a whole exchange.
+
+    keeps_lines: reuse connections, one for each exchange that may run at a time. Never those of a
+    user's client, which a fork would share with us unawares.
+    """
 
     def __init__(
-        self, *, timeout: float, headers: Mapping[str, str] | None, client: httpx.Client | None
+        self,
+        *,
+        timeout: float,
+        headers: Mapping[str, str] | None,
+        client: httpx.Client | None,
+        keeps_lines: bool = False,
     ) -> None:
+        super().__init__()
         if client is not None and not isinstance(client, httpx.Client):
             raise ConfigurationError("client must be an httpx.Client, even in async code")
         self._deadline = Deadline(options.seconds("timeout", timeout))
-        self._headers = httpx.Headers(_HEADERS)
+        self._keeps_lines = keeps_lines and client is None
+        self._headers = httpx.Headers(_HEADERS | ({} if self._keeps_lines else _CLOSE))
         self._headers.update(_checked_headers({} if headers is None else headers))
         self._client = client
         self._tls = RemadeAfterPatching(httpx.create_ssl_context)  # slow to make
+        self._idle_lines: RemadeAfterPatching[list[Line]] = RemadeAfterPatching(list)
 
     def exchange(self, conversation: Callable[[Send], T]) -> T:
         """Run `conversation`, which may send several requests. Raise LoadError if one fails."""
-        connections = _Connections()
+        idle_lines = self._idle_lines.get()
         try:
-            return self._deadline.run(
-                lambda: conversation(lambda url, body: self._send(url, body, connections))
-            )
-        except LoadError:
-            connections.cut()
+            line = idle_lines.pop()
+        except IndexError:
+            line = Line(self._tls.get, self._client)
+        try:
+            result = self._deadline.run(lambda: conversation(functools.partial(self._send, line)))
+        except BaseException:
+            line.cut()
             raise
-        finally:
-            connections.release()
+        if self._keeps_lines:
+            idle_lines.append(line)
+        else:
+            line.close()
+        return result
 
-    def _send(
-        self, url: httpx.URL, body: Mapping[str, Any] | None, connections: "_Connections"
-    ) -> Reply:
+    def after_fork(self) -> None:
+        """Leave the parent's connections to it."""
+        super().after_fork()
+        self._idle_lines = RemadeAfterPatching(list)
+
+    def _send(self, line: Line, url: httpx.URL, post: Post | None) -> Reply:
         try:
-            with (
-                self._client_for(url) as client,
-                client.stream(
-                    "GET" if body is None else "POST",
-                    url,
-                    json=body,
-                    headers=self._headers,
-                    timeout=self._deadline.seconds,
-                    follow_redirects=False,
-                    extensions={"trace": connections.trace},
-                ) as response,
-            ):
-                return Reply(response.status_code, response.headers, _read(response))
+            if self._keeps_lines and line.is_open:
+                # The server may have closed it just now. What keeps lines is safe to repeat.
+                with contextlib.suppress(httpx.RemoteProtocolError, httpx.NetworkError):
+                    return self._attempt(line, url, post)
+            return self._attempt(line, url, post)
         except httpx.LocalProtocolError:
             raise LoadError("a request header is not valid HTTP") from None  # it quotes the value
         except (httpx.HTTPError, httpx.InvalidURL, ImportError, OSError, zlib.error) as error:
             raise LoadError(one_line(f"{type(error).__name__}: {error}", 200)) from None
 
-    def _client_for(self, url: httpx.URL) -> contextlib.AbstractContextManager[httpx.Client]:
-        if self._client is not None:
-            return contextlib.nullcontext(self._client)
-        with no_fork:  # httpx imports its transport on first use
-            return httpx.Client(verify=self._tls.get(), trust_env=not urls.is_loopback(url.host))
-
-
-class _Connections:
-    """The sockets of one exchange. Cutting them frees a thread that a server drips bytes to."""
-
-    def __init__(self) -> None:
-        self._sockets: list[socket.socket] = []
-        self._is_cut = False
-
-    def trace(self, event: str, details: Mapping[str, Any]) -> None:
-        if event.endswith("connect_tcp.complete"):
-            # A duplicate, because the TLS handshake takes the original over.
-            self._sockets.append(details["return_value"].get_extra_info("socket").dup())
-            if self._is_cut:
-                self.cut()
-                self.release()
-
-    def cut(self) -> None:
-        self._is_cut = True
-        for connection in list(self._sockets):
-            with contextlib.suppress(OSError):
-                connection.shutdown(socket.SHUT_RDWR)
-
-    def release(self) -> None:
-        """Close our duplicates only: a user's HTTP/2 client keeps its connection."""
-        with contextlib.suppress(IndexError):
-            while True:
-                self._sockets.pop().close()
+    def _attempt(self, line: Line, url: httpx.URL, post: Post | None) -> Reply:
+        headers = self._headers.copy()
+        headers.update(post.headers if post else {})
+        with line.client_for(url).stream(
+            "POST" if post else "GET",
+            url,
+            content=post.content if post else None,
+            headers=headers,
+            timeout=self._deadline.seconds,
+            follow_redirects=False,
+            extensions={"trace": line.trace},
+        ) as response:
+            return Reply(response.status_code, response.headers, _read(response))
 
 
 def _checked_headers(headers: object) -> dict[str, str]:

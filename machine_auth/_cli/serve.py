@@ -45,6 +45,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a machine that may use /v1/m2m_tokens, and its secret (default: generated); "
         f"may be repeated (default: {_DEFAULT_MACHINE})",
     )
+    parser.add_argument(
+        "--scope",
+        action="append",
+        metavar="CALLER=TARGET",
+        help="scope one --machine's tokens to another; may be repeated",
+    )
     local_issuer.add_key_file_option(parser)
 
 
@@ -53,11 +59,12 @@ def run(args: argparse.Namespace) -> Exit:
     generated: list[str] = []
     secret_key = _secret("secret key", args.secret_key, "sk_", generated)
     machines = _machines(args.machine or [_DEFAULT_MACHINE], generated)
+    scopes = _scopes(args.scope or [], machines)
     with _listen(args.host, args.port) as listener:
         port = listener.getsockname()[1]
         address = local_issuer.url_of(args.host, port)
         issuer = local_issuer.open_issuer(args.issuer or address, args.key_file)
-        api = IssuerApi(issuer, secret_key=secret_key, machines=machines)
+        api = IssuerApi(issuer, secret_key=secret_key, machines=machines, scopes=scopes)
         server = make_server(
             args.host, port, api, threaded=True, request_handler=_Handler, fd=listener.fileno()
         )
@@ -80,6 +87,16 @@ def _machines(arguments: list[str], generated: list[str]) -> dict[str, str]:
             raise ConfigurationError("each --machine needs an id and a secret of its own")
         machines[machine_id] = secret
     return machines
+
+
+def _scopes(arguments: list[str], machines: dict[str, str]) -> dict[str, list[str]]:
+    scopes: dict[str, list[str]] = {}
+    for argument in dict.fromkeys(arguments):
+        caller, _, target = argument.partition("=")
+        if caller not in machines or target not in machines:
+            raise ConfigurationError("--scope takes CALLER=TARGET, each the id of a --machine")
+        scopes.setdefault(caller, []).append(target)
+    return scopes
 
 
 def _secret(label: str, given: str | None, prefix: str, generated: list[str]) -> str:
@@ -106,6 +123,7 @@ class _Handler(WSGIRequestHandler):
 
     def log_request(self, code: int | str = "-", size: int | str = "-") -> None:
         path = getattr(self, "path", "").partition("?")[0]  # a query may hold a secret
+        path = re.sub(r"\b(?:mt|m2m)_\w+", "...", path)  # and a token may stand for its id
         print(f"{code} {quoted(f'{self.command} {path}')}", file=sys.stderr)
 
     def log_error(self, format: str, *args: object) -> None:

@@ -11,7 +11,7 @@ from machine_auth._cli.own_verifier import import_verifier
 from machine_auth._common.errors import AuthError, ConfigurationError, UnavailableError
 from machine_auth._common.log import logger
 from machine_auth._common.text import one_line
-from machine_auth._core.identity import is_time
+from machine_auth._core.identity import all_claims_of, is_time
 from machine_auth._core.reading import DEFAULT_MAX_TOKEN_SIZE, unverified_claims
 from machine_auth._core.verifier import Verifier
 
@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.epilog = (
-        "Exit codes: 0 accepted, 1 refused, 2 bad usage, 3 keys or revocations unavailable."
+        "Exit codes: 0 accepted, 1 refused, 2 bad usage, 3 keys, revocations or issuer unavailable."
     )
 
 
@@ -47,12 +47,13 @@ def run(args: argparse.Namespace) -> Exit:
     )
     token = token_in(pasted_text(args.token))
     logger.addHandler(logging.NullHandler())  # the hint says the same
-    error = None
+    claims, error = _claims_in(token), None
     try:
-        verifier.verify(token)
+        identity = verifier.verify(token)
+        claims = claims or all_claims_of(identity)  # an opaque token shows none itself
     except AuthError as refusal:
         error = refusal
-    (_print_json if args.json else _print_text)(_claims_in(token), error)
+    (_print_json if args.json else _print_text)(claims, error)
     if error is None:
         return Exit.OK
     return Exit.UNAVAILABLE if isinstance(error, UnavailableError) else Exit.REFUSED

@@ -24,6 +24,7 @@ DESCRIPTIONS = {
     "lifetime_too_long": "The token's lifetime is too long.",
     "wrong_audience": "The token is not meant for this service.",
     "not_a_machine": "The token does not stand for an accepted machine.",
+    "inactive_token": "The issuer does not accept the token.",
     "revoked": "The token or its machine has been revoked.",
     "insufficient_permissions": "The machine lacks a required permission.",
     "machine_not_allowed": "The machine may not use this resource.",
@@ -31,6 +32,7 @@ DESCRIPTIONS = {
     "forbidden": "The machine may not do this.",
     "keys_unavailable": "The issuer's keys are unavailable. Try again later.",
     "revocations_unavailable": "The revocation list is unavailable. Try again later.",
+    "introspection_unavailable": "The issuer cannot be asked about the token. Try again later.",
 }
 
 
@@ -94,7 +96,7 @@ class ForbiddenError(AuthError):
 
 
 class UnavailableError(AuthError):
-    """Keys or revocations are out of reach. Try again in `retry_after` seconds."""
+    """Keys, revocations or the issuer are out of reach. Try again in `retry_after` seconds."""
 
     status = 503
 

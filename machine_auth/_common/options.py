@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import json
+import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
@@ -45,6 +46,13 @@ def seconds(name: str, value: object, *, allow_zero: bool = False) -> float:
     ):
         least = "0 or more" if allow_zero else "more than 0"
         raise ConfigurationError(f"{name} must be a number of seconds: {least}, at most 1e9")
+    return value
+
+
+def rate(name: str, value: object) -> float:
+    """Require a number of times a second."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
+        raise ConfigurationError(f"{name} must be a number above 0")
     return value
 
 

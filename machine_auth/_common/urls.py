@@ -41,6 +41,7 @@ def trusted_url(name: str, value: object, *, allow_http: bool = False) -> httpx.
     if url.scheme == "http" and not allow_http and not is_loopback(host):
         raise ConfigurationError(
             f"{name} {shown(url)} is plain http off loopback, which anyone on the path can read "
-            "and change: use https (for keys on a trusted network, RemoteKeys has allow_http=True)"
+            "and change: use https (on a trusted network, keys and introspection take "
+            "allow_http=True)"
         )
     return url

@@ -1,7 +1,7 @@
 """Tokens that have been verified, by digest. Bounded in entries and in memory."""
 
 from collections import OrderedDict
-from typing import TypeAlias
+from typing import Any, Generic, TypeVar
 
 from machine_auth._common.fork import ForkSafe
 from machine_auth._core.identity import MachineIdentity
@@ -9,9 +9,7 @@ from machine_auth._core.identity import MachineIdentity
 _BYTES_PER_ENTRY = 3000  # the memory budget; a usual token weighs less
 _MIN_BUDGET = 1024 * 1024
 
-
-# The identity, the clock readings from and until which it holds, the keys' edition, the weight.
-Entry: TypeAlias = tuple[MachineIdentity, float, float, object, int]
+Entry = TypeVar("Entry", bound=tuple[Any, ...])  # its last item is its weight
 
 
 def weigh(payload: bytes, identity: MachineIdentity) -> int:
@@ -19,7 +17,7 @@ def weigh(payload: bytes, identity: MachineIdentity) -> int:
     return 800 + 5 * len(payload) + 200 * (len(identity.permissions) + len(identity.audience))
 
 
-class TokenCache(ForkSafe):
+class TokenCache(ForkSafe, Generic[Entry]):
     """Drops the oldest entry first: tokens are short-lived, and so a hit needs no lock."""
 
     def __init__(self, size: int) -> None:
@@ -46,6 +44,12 @@ class TokenCache(ForkSafe):
             while len(entries) > self._size or self._weight > self._budget:
                 _, oldest = entries.popitem(last=False)
                 self._weight -= oldest[-1]
+
+    def drop(self, digest: bytes) -> None:
+        """Forget a token, if it is there."""
+        with self.lock:
+            if entry := self._entries.pop(digest, None):
+                self._weight -= entry[-1]
 
     def after_fork(self) -> None:
         """Count again, for the fork may have come in the middle of `add`."""

@@ -24,8 +24,9 @@ def refuse_if_opaque(token: bytes) -> None:
     if token.startswith(_OPAQUE_PREFIXES):
         raise InvalidTokenError(
             "opaque_token",
-            "this is an opaque Clerk token or a secret key, and a JWT is needed: mint one "
-            'through POST /v1/m2m_tokens with token_format "jwt", as ClerkTokens does',
+            "this is an opaque Clerk token or a secret key. For machines' tokens (mt_), give the "
+            "verifier introspection=ClerkIntrospection(), or set MACHINE_AUTH_INTROSPECTION=clerk. "
+            'Or mint a JWT through POST /v1/m2m_tokens with token_format "jwt"',
         )
 
 

@@ -4,11 +4,13 @@ import inspect
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from machine_auth._common.errors import InvalidTokenError
 from machine_auth._common.text import quoted
 from machine_auth._core.cache import TokenCache, weigh
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.opaque import Lease, OpaqueTokens
 from machine_auth._core.parsing import Token, malformed
 from machine_auth._core.reading import parsed
 from machine_auth._core.rules import ClaimRules, wrong_issuer
@@ -19,10 +21,14 @@ from machine_auth._refresh.value import Source
 from machine_auth._refresh.waiting import Waiting
 from machine_auth.revocation import RevocationList
 
+# The identity, the clock readings from and until which it holds, an opaque token's lease, the
+# edition of that or of the keys, and the weight.
+_Entry: TypeAlias = tuple[MachineIdentity, float, float, Lease | None, object, int]
+
 
 @dataclass(slots=True, kw_only=True, eq=False, repr=False)
 class Engine:
-    """A token goes to `recall`, to `examine` if that returns None, and then to `admit`."""
+    """A token goes to `recall`, to `examine` if that returns None, then to `apply_check`."""
 
     issuer: str
     token_types: tuple[str | None, ...]
@@ -31,9 +37,10 @@ class Engine:
     check: Callable[[MachineIdentity], bool] | None
     clock: Callable[[], float]
     revocations: Source[RevocationList] | None
-    cache: TokenCache
+    cache: TokenCache[_Entry]
     max_token_size: int
     keys: Source[KeySet]
+    opaque: OpaqueTokens | None = None
     # No lock: the GIL does not switch threads within `+= 1` on these.
     accepted: int = 0
     refused: dict[str, int] = field(default_factory=lambda: defaultdict(int))
@@ -44,9 +51,10 @@ class Engine:
         entry = self.cache.get(digest)
         if entry is None:
             return None
-        identity, valid_from, valid_until, edition, _ = entry
-        keys, now = self.keys.peek(), self.clock()
-        if keys is None or keys.edition is not edition or not valid_from <= now < valid_until:
+        identity, valid_from, valid_until, lease, edition, _ = entry
+        source = self.keys if lease is None or self.opaque is None else lease
+        witness, now = source.peek(), self.clock()
+        if witness is None or witness.edition is not edition or not valid_from <= now < valid_until:
             return None
         if self.revocations is not None:
             revoked = self.revocations.peek()
@@ -56,8 +64,29 @@ class Engine:
 
     def examine(self, digest: bytes, given: bytes | Token) -> Waiting[MachineIdentity]:
         """Apply every rule but `check`, and remember the token if it passes."""
-        token = parsed(given)
-        kind, algorithm, kid, _ = token.header
+        if self.opaque is not None and isinstance(given, bytes) and self.opaque.takes(given):
+            rules = self.opaque.rules
+            token, lease = yield from self.opaque.answer_for(digest, given, self.clock())
+            edition = lease.edition
+        else:
+            rules, token, lease = self.rules, parsed(given), None
+            algorithm = self._check_heading(token)
+            keys = self.keys.peek() or (yield from self.keys.get())
+            if not keys.signed(token.header.kid, algorithm, token.signed_part, token.signature):
+                keys = yield from look_again(token, algorithm, self.keys, keys)
+            edition = keys.edition
+        identity, valid_from, valid_until = rules.apply(token, self.clock())
+        if self.revocations is not None:
+            revoked = self.revocations.peek() or (yield from self.revocations.get())
+            if part := _revoked_part(revoked, identity, self.clock()):
+                raise InvalidTokenError("revoked", f"{part} is on the revocation list")
+        weight = weigh(token.payload, identity)
+        self.cache.add(digest, (identity, valid_from, valid_until, lease, edition, weight))
+        return identity
+
+    def _check_heading(self, token: Token) -> str:
+        """Return the algorithm. This comes before the keys, so a foreign token causes no fetch."""
+        kind, algorithm, _, _ = token.header
         if kind not in self.token_types:
             expected = ", ".join(filter(None, self.token_types))
             raise malformed(f"typ is {quoted(kind)}; expected one of {expected}")
@@ -66,34 +95,20 @@ class Engine:
                 "unsupported_algorithm",
                 f"alg is {quoted(algorithm)}; expected one of {', '.join(self.algorithms)}",
             )
-        # Before the keys, so that a foreign token causes no fetch.
         if token.claims.get("iss") != self.issuer:
             raise wrong_issuer(token.claims.get("iss"), (self.issuer,))
-        keys = self.keys.peek() or (yield from self.keys.get())
-        if not keys.signed(kid, algorithm, token.signed_part, token.signature):
-            keys = yield from look_again(token, algorithm, self.keys, keys)
-        identity, valid_from, valid_until = self.rules.apply(token, self.clock())
-        if self.revocations is not None:
-            revoked = self.revocations.peek() or (yield from self.revocations.get())
-            if part := _revoked_part(revoked, identity, self.clock()):
-                raise InvalidTokenError("revoked", f"{part} is on the revocation list")
-        weight = weigh(token.payload, identity)
-        self.cache.add(digest, (identity, valid_from, valid_until, keys.edition, weight))
-        return identity
+        return algorithm
 
-    def admit(self, identity: MachineIdentity) -> MachineIdentity:
-        """Run `check`, which no cache may stand in for, and count the success."""
-        if self.check is not None:
-            answer: object = self.check(identity)
-            if answer is not True:
-                if inspect.iscoroutine(answer):
-                    answer.close()
-                said = "False" if answer is False else f"{quoted(answer)}, and only True passes,"
-                raise InvalidTokenError(
-                    "not_a_machine", f"check returned {said} for {quoted(identity.machine_id)}"
-                )
-        self.accepted += 1
-        return identity
+    def apply_check(self, identity: MachineIdentity) -> None:
+        """Run the user's `check`, which no cache may stand in for."""
+        answer: object = self.check is None or self.check(identity)
+        if answer is not True:
+            if inspect.iscoroutine(answer):
+                answer.close()
+            said = "False" if answer is False else f"{quoted(answer)}, and only True passes,"
+            raise InvalidTokenError(
+                "not_a_machine", f"check returned {said} for {quoted(identity.machine_id)}"
+            )
 
     def load(self) -> Waiting[None]:
         """Get the keys and revocations, unless they are at hand."""
@@ -112,6 +127,7 @@ class Engine:
             cached_tokens=len(self.cache),
             keys=keys,
             revocations=revocations,
+            introspection=self.opaque.stats() if self.opaque else None,
         )
 
 

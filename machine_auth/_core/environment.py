@@ -25,6 +25,10 @@ def complete(given: dict[str, Any]) -> dict[str, Any]:
         found |= _key_options()
     if "revocations" not in given:
         found["revocations"] = revocation_store()
+    if "introspection" not in given and (kind := from_environment("MACHINE_AUTH_INTROSPECTION")):
+        from machine_auth.introspection._clerk import named_by_environment
+
+        found["introspection"] = named_by_environment(kind)
     for option, variable in _LISTS.items():
         if value := from_environment(variable):
             found[option] = list(filter(None, map(unwrapped, value.split(","))))

@@ -6,12 +6,12 @@ from typing import Any
 
 REGISTERED_CLAIMS = frozenset({"iss", "sub", "aud", "exp", "nbf", "iat", "jti"})
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_EARLIEST, _LATEST = -62_135_596_800, 253_402_300_799  # the years 1 to 9999
+_EARLIEST, LATEST_TIME = -62_135_596_800, 253_402_300_799  # the years 1 to 9999
 
 
 def is_time(value: Any) -> bool:
     """Tell whether a claim is a Unix time that a datetime can hold. A boolean is not."""
-    return (type(value) is int or type(value) is float) and _EARLIEST <= value <= _LATEST
+    return (type(value) is int or type(value) is float) and _EARLIEST <= value <= LATEST_TIME
 
 
 def to_datetime(unix_time: float) -> datetime:
@@ -66,7 +66,7 @@ class MachineIdentity:
         return hash(self._payload)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        claims = json.loads(self._payload.decode()) | {"sub": self._machine_id}
+        claims = all_claims_of(self) | {"sub": self._machine_id}
         return MachineIdentity, (claims, self._payload, self._audience, self._permissions)
 
     @property
@@ -112,7 +112,7 @@ class MachineIdentity:
     @property
     def claims(self) -> dict[str, Any]:
         """The custom claims. Each access returns a new copy, so a change to it is yours alone."""
-        claims = json.loads(self._payload.decode())
+        claims = all_claims_of(self)
         return {name: value for name, value in claims.items() if name not in REGISTERED_CLAIMS}
 
     def has_permissions(self, *names: str) -> bool:
@@ -133,3 +133,9 @@ class MachineIdentity:
             "permissions": sorted(self.permissions),
             "claims": self.claims,
         }
+
+
+def all_claims_of(identity: MachineIdentity) -> dict[str, Any]:
+    """Return the registered claims too."""
+    claims: dict[str, Any] = json.loads(identity._payload.decode())  # noqa: SLF001 - a named accessor
+    return claims

@@ -50,7 +50,7 @@ def parse(token: bytes) -> Token:
     header = (_kept_header if is_short else _parse_header)(header_segment)
     signature = _decode("signature", signature_segment)
     payload = _decode("payload", payload_segment)
-    return Token(header, payload, _json_object("payload", payload), signed_part, signature)
+    return Token(header, payload, json_object("payload", payload), signed_part, signature)
 
 
 def media_type(typ: str) -> str:
@@ -59,7 +59,7 @@ def media_type(typ: str) -> str:
 
 
 def _parse_header(segment: bytes) -> Header:
-    members = _json_object("header", _decode("header", segment))
+    members = json_object("header", _decode("header", segment))
     if "crit" in members or "b64" in members:
         raise malformed("the header has crit or b64, and no JWS extension is supported")
     for name in ("typ", "kid"):
@@ -98,7 +98,8 @@ def _finite(literal: str) -> float:
 _decode_json = json.JSONDecoder(parse_float=_finite, parse_constant=_finite).raw_decode
 
 
-def _json_object(part: str, data: bytes) -> dict[str, Any]:
+def json_object(part: str, data: bytes) -> dict[str, Any]:
+    """Read JSON strictly, or raise InvalidTokenError and name the part."""
     try:
         text = data.decode().strip(" \t\n\r")
         value, end = _decode_json(text)

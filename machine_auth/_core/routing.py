@@ -1,17 +1,19 @@
 """Which of several verifiers a token belongs to. A wrong answer here could only refuse it."""
 
+import itertools
 from collections import OrderedDict, defaultdict
 
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._common.fork import ForkSafe
 from machine_auth._common.text import quoted
+from machine_auth._core.opaque import OpaqueTokens
 from machine_auth._core.reading import Routed, parsed, read
 from machine_auth._core.rules import wrong_issuer
 from machine_auth._core.verifier import Verifier, engine_of
 
 
 class Router(ForkSafe):
-    """Goes by `iss`, or for a token seen before by its digest, which spares the parsing."""
+    """Goes by `iss` or an opaque token's prefix. For a token seen before, its digest will do."""
 
     def __init__(self, members: list[Verifier]) -> None:
         super().__init__()
@@ -25,6 +27,7 @@ class Router(ForkSafe):
                     f"two verifiers have the issuer {quoted(issuer)}: merge them into one"
                 )
             self.members[issuer] = member
+        self._opaque = _takers_of_opaque_tokens(members)
         self.unrouted: defaultdict[str, int] = defaultdict(int)
         self.answered: defaultdict[str, int] = defaultdict(int)
         self._max_token_size = max(engine_of(member).max_token_size for member in members)
@@ -38,6 +41,11 @@ class Router(ForkSafe):
             if (member := self._routes.get(digest)) is not None:
                 routed.reading = reading
                 return member, routed
+            for opaque, member in self._opaque:
+                if isinstance(given, bytes) and opaque.takes(given):
+                    self._remember(digest, member)
+                    routed.reading = reading
+                    return member, routed
             whole = parsed(given)
             issuer = whole.claims.get("iss")
             if not isinstance(issuer, str) or (member := self.members.get(issuer)) is None:
@@ -60,3 +68,15 @@ class Router(ForkSafe):
                 else:
                     del routes[oldest]
             routes[digest] = member
+
+
+def _takers_of_opaque_tokens(members: list[Verifier]) -> list[tuple[OpaqueTokens, Verifier]]:
+    """A token is a secret, so it must never be tried at an issuer that it may not belong to."""
+    takers = [(opaque, member) for member in members if (opaque := engine_of(member).opaque)]
+    for (one, member), (other, rival) in itertools.permutations(takers, 2):
+        if any(prefix.startswith(other.prefixes) for prefix in one.prefixes):
+            raise ConfigurationError(
+                f"an opaque token could belong to {quoted(engine_of(member).issuer)} or to "
+                f"{quoted(engine_of(rival).issuer)}: give each token_prefixes of its own"
+            )
+    return takers

@@ -1,5 +1,6 @@
 """The rules that a token's claims must keep. No I/O and no clock: time is passed in."""
 
+import copy
 import math
 import re
 from collections.abc import Iterable
@@ -42,7 +43,7 @@ class ClaimRules:
         permissions: PermissionRules,
     ) -> None:
         self.audience = () if audience is None else options.strings("audience", audience)
-        self._verify_audience = options.flag("verify_audience", verify_audience)
+        self.verify_audience = options.flag("verify_audience", verify_audience)
         self._prefixes = (
             ("",)
             if subject_prefixes is None
@@ -54,10 +55,19 @@ class ClaimRules:
             None if subject_fallback is None else options.text("subject_fallback", subject_fallback)
         )
         self.leeway = options.seconds("leeway", leeway, allow_zero=True)
+        self.leeway_at_end = self.leeway
         self.max_lifetime = (
             math.inf if max_lifetime is None else options.seconds("max_lifetime", max_lifetime)
         )
         self.permissions = permissions
+
+    def for_answers(self, *, issuer_checks_audience: bool) -> "ClaimRules":
+        """Return these rules for an issuer's answers, which we never trust past their expiry."""
+        rules = copy.copy(self)
+        rules.leeway_at_end = 0
+        if issuer_checks_audience and not self.audience:
+            rules.verify_audience = False
+        return rules
 
     def apply(self, token: Token, now: float) -> tuple[MachineIdentity, float, float]:
         """Return the identity, and the clock readings from and until which these rules hold."""
@@ -68,7 +78,7 @@ class ClaimRules:
         subject, audience = claims["sub"], _audience_in(claims)
         permissions = self.permissions.held_by(subject, token.claims)
         valid_from, valid_until = self._check_times(claims, now)
-        if self._verify_audience and (audience or self.audience):
+        if self.verify_audience and (audience or self.audience):
             self._check_audience(audience)
         self._check_subject(subject, token.header.other_category)
         if "cnf" in claims:  # RFC 7800
@@ -78,11 +88,11 @@ class ClaimRules:
 
     def _check_times(self, claims: dict[str, Any], now: float) -> tuple[float, float]:
         expiry = claims["exp"]
-        valid_until = expiry + self.leeway
+        valid_until = expiry + self.leeway_at_end
         if not now < valid_until:
             raise InvalidTokenError(
                 "expired",
-                f"expired {now - expiry:.0f} s ago (leeway is {self.leeway:g} s): "
+                f"expired {now - expiry:.0f} s ago (leeway is {self.leeway_at_end:g} s): "
                 "the caller must renew its token, or one of the clocks is off",
             )
         # An issuer sets nbf early to allow for skew, so iat counts only where nbf is absent.

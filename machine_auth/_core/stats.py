@@ -25,6 +25,7 @@ class VerifierStats:
     cached_tokens: int
     keys: SourceStats
     revocations: SourceStats | None
+    introspection: SourceStats | None = None
     issuers: Mapping[str, "VerifierStats"] = field(default_factory=dict)
 
 
@@ -38,6 +39,7 @@ def combine(
         results.update(part.results)
         refusals.update(part.refusals)
     revocations = [part.revocations for part in parts if part.revocations]
+    introspection = [part.introspection for part in parts if part.introspection]
     return VerifierStats(
         ready=all(part.ready for part in parts),
         results=dict(results),
@@ -45,6 +47,7 @@ def combine(
         cached_tokens=sum(part.cached_tokens for part in parts),
         keys=_combine_sources([part.keys for part in parts]),
         revocations=_combine_sources(revocations) if revocations else None,
+        introspection=_combine_sources(introspection) if introspection else None,
         issuers=issuers,
     )
 

@@ -10,6 +10,7 @@ from machine_auth._core import clerk, environment
 from machine_auth._core.cache import TokenCache
 from machine_auth._core.engine import Engine
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.opaque import Introspection, opaque_tokens_of
 from machine_auth._core.parsing import media_type
 from machine_auth._core.permissions import PermissionRules, PermissionsClaim
 from machine_auth._core.reading import DEFAULT_MAX_TOKEN_SIZE, read
@@ -38,6 +39,7 @@ class Verifier:
     check: your own rule, run for every request. Only True passes.
     subject_fallback: the claim that names the machine where `sub` is absent, null or empty.
     token_types: what the `typ` header must be, such as "at+jwt".
+    introspection: asks the issuer about opaque tokens. See `machine_auth.introspection`.
     """
 
     def __init__(
@@ -61,12 +63,13 @@ class Verifier:
         clock: Callable[[], float] = time.time,
         subject_fallback: str | None = None,
         token_types: str | Iterable[str] | None = None,
+        introspection: Introspection | None = None,
     ) -> None:
         if subject_prefixes is None and check is None:
             raise ConfigurationError(
                 "subject_prefixes=None would let people in too: add a check that spots machines"
             )
-        self._machine_auth_engine = Engine(
+        engine = self._machine_auth_engine = Engine(
             issuer=checked.text("issuer", issuer),
             token_types=_allowed_types(token_types),
             algorithms=allowed_algorithms(algorithms),
@@ -86,6 +89,8 @@ class Verifier:
             max_token_size=checked.count("max_token_size", max_token_size, minimum=1),
             keys=key_source(issuer, jwks_url, keys),
         )
+        if introspection is not None:
+            engine.opaque = opaque_tokens_of(introspection, issuer, engine.rules, token_cache_size)
 
     @classmethod
     def from_clerk(cls, publishable_key: str, **options: Any) -> Self:
@@ -102,20 +107,28 @@ class Verifier:
         engine = self._machine_auth_engine
         try:
             digest, given = read(token, engine.max_token_size)
-            return engine.admit(engine.recall(digest) or run(engine.examine(digest, given)))
+            identity = engine.recall(digest) or run(engine.examine(digest, given))
+            if engine.check is not None:
+                engine.apply_check(identity)
         except AuthError as error:
             engine.refused[error.code] += 1
             raise
+        engine.accepted += 1
+        return identity
 
     async def averify(self, token: str) -> MachineIdentity:
         """Like `verify`, but never blocks the event loop. Works on asyncio and trio."""
         engine = self._machine_auth_engine
         try:
             digest, given = read(token, engine.max_token_size)
-            return engine.admit(engine.recall(digest) or await arun(engine.examine(digest, given)))
+            identity = engine.recall(digest) or await arun(engine.examine(digest, given))
+            if engine.check is not None:
+                engine.apply_check(identity)
         except AuthError as error:
             engine.refused[error.code] += 1
             raise
+        engine.accepted += 1
+        return identity
 
     def prefetch(self) -> None:
         """Load the keys and revocations unless they are at hand, or raise UnavailableError."""

@@ -58,20 +58,22 @@ class Guard:
     def judge(self, request: RequestView) -> Visit:
         """Verify the request's token. A failure is kept, for a decorator may need it later."""
         made_by_view.set(None)  # a thread's context outlives its requests
+        visit, token_in = Visit(), self._token_in
+        visit.guard = self
         try:
-            token_in = self._token_in
-            visit = Visit(self, self.verifier.verify(token_in(request.header(self.header))))
+            visit.identity = self.verifier.verify(token_in(request.header(self.header)))
         except AuthError as error:
-            visit = self._without_identity(request, error)
+            self._note_failure(request, visit, error)
         return visit if self._rules is None else self._rules.apply(request, visit)
 
     async def ajudge(self, request: RequestView) -> Visit:
         """Like `judge`, but never blocks the event loop."""
+        visit, token_in = Visit(), self._token_in
+        visit.guard = self
         try:
-            token_in = self._token_in
-            visit = Visit(self, await self.verifier.averify(token_in(request.header(self.header))))
+            visit.identity = await self.verifier.averify(token_in(request.header(self.header)))
         except AuthError as error:
-            visit = self._without_identity(request, error)
+            self._note_failure(request, visit, error)
         return visit if self._rules is None else self._rules.apply(request, visit)
 
     def explained(self, error: ForbiddenError, identity: MachineIdentity) -> ForbiddenError:
@@ -80,10 +82,8 @@ class Guard:
             error.hint += engine.rules.permissions.advice_for(identity)
         return error
 
-    def _without_identity(self, request: RequestView, error: AuthError) -> Visit:
-        visit = Visit(self, None)
+    def _note_failure(self, request: RequestView, visit: Visit, error: AuthError) -> None:
         visit.failure = error.with_traceback(None)  # its frames hold the token
         is_excluded = all(path in self._excluded for path in request.paths())
         if self._required and not is_excluded and not request.is_automatic_options():
             visit.stopped_by = error
-        return visit

@@ -26,6 +26,8 @@ VISIT_KEY = "machine_auth.visit"  # in an ASGI scope or a WSGI environ
 class Visit:
     """Holds the machine, or else the `failure` that explains why there is none."""
 
+    guard: "Guard"
+    identity: MachineIdentity | None = None
     failure: AuthError | None = None
     stopped_by: AuthError | None = None  # why the request must not reach the app
     is_refused = False  # by us or by the user's handler for our errors, whose answer then stands
@@ -33,10 +35,6 @@ class Visit:
     _is_counted = False
     _raised: AuthError | None = None
     _logged: AuthError | None = None
-
-    def __init__(self, guard: "Guard", identity: MachineIdentity | None) -> None:
-        self.guard = guard
-        self.identity = identity
 
     def note_crash(self, error: BaseException) -> None:
         """Say what the app failed on. Anything but an AuthError keeps the 500 that it deserves."""

@@ -1,4 +1,4 @@
-"""Finds an issuer's key URL in its metadata: OpenID Connect first, then RFC 8414."""
+"""Finds one of an issuer's URLs in its metadata: OpenID Connect first, then RFC 8414."""
 
 import httpx
 
@@ -10,8 +10,8 @@ from machine_auth._keys.jwk import parse_document
 from machine_auth._keys.pem import UnusableKeyError
 
 
-def find_jwks_url(issuer: str, send: Send, *, allow_http: bool) -> httpx.URL:
-    """Return the `jwks_uri` that the issuer publishes, or raise LoadError."""
+def find_url(member: str, issuer: str, send: Send, *, allow_http: bool) -> httpx.URL:
+    """Return the URL that the issuer publishes under this name, or raise LoadError."""
     base = httpx.URL(issuer)
     path = base.path.rstrip("/")
     problems = []
@@ -23,26 +23,31 @@ def find_jwks_url(issuer: str, send: Send, *, allow_http: bool) -> httpx.URL:
         if reply.status == 429 or reply.retry_after:
             raise LoadError(f"{location}: {reply.describe()}", retry_after=reply.retry_after)
         try:
-            if reply.status == 200:
-                return _jwks_url_in(reply.body, issuer, allow_http)
-            problems.append(f"{location}: {reply.describe()}")
+            if reply.status != 200:
+                problems.append(f"{location}: {reply.describe()}")
+            elif url := _url_in(reply.body, member, issuer, allow_http):
+                return url
+            else:
+                problems.append(f"{location}: it has no {member}")
         except UnusableKeyError as reason:
             problems.append(f"{location}: {reason}")
     raise LoadError(f"discovery failed ({'; '.join(problems)})")
 
 
-def _jwks_url_in(body: bytes, issuer: str, allow_http: bool) -> httpx.URL:
+def _url_in(body: bytes, member: str, issuer: str, allow_http: bool) -> httpx.URL | None:
     metadata = parse_document(body)
     if metadata.get("issuer") != issuer:  # RFC 8414 3.3
         raise LoadError(
             f"the discovery document's issuer is {quoted(metadata.get('issuer'))}, "
             f"not {quoted(issuer)}"
         )
+    if member not in metadata:
+        return None
     try:
-        url = urls.trusted_url("jwks_uri", metadata.get("jwks_uri"), allow_http=allow_http)
+        url = urls.trusted_url(member, metadata[member], allow_http=allow_http)
     except ConfigurationError as error:
         raise LoadError(f"the discovery document is unusable: {error}") from None
     # The exception for loopback is the operator's to use, not a remote document's.
     if url.scheme == "http" and httpx.URL(issuer).scheme == "https" and not allow_http:
-        raise LoadError("the discovery document leads from https to a plain http jwks_uri")
+        raise LoadError(f"the discovery document leads from https to a plain http {member}")
     return url

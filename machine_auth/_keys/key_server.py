@@ -8,7 +8,7 @@ from machine_auth._calls.http import Fetcher, Reply, Send
 from machine_auth._common import urls
 from machine_auth._common.errors import ConfigurationError, LoadError, UnavailableError
 from machine_auth._common.text import quoted
-from machine_auth._keys.discovery import find_jwks_url
+from machine_auth._keys.discovery import find_url
 from machine_auth._keys.jwk import import_key_set, parse_document, refuse_map_of_pems
 from machine_auth._keys.key_set import KeySet
 from machine_auth._keys.pem import UnusableKeyError
@@ -64,7 +64,9 @@ class KeyServer:
             raise
 
     def _request(self, send: Send) -> tuple[httpx.URL, Reply]:
-        url = self._url or find_jwks_url(str(self._discover_at), send, allow_http=self._allow_http)
+        url = self._url or find_url(
+            "jwks_uri", str(self._discover_at), send, allow_http=self._allow_http
+        )
         return url, send(url, None)
 
     def _key_set_in(self, reply: Reply) -> KeySet:

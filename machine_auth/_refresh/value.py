@@ -23,7 +23,7 @@ _LONGEST_NAP = 1  # seconds that a load may sleep through and still be news
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SourceStats:
-    """The health of the keys or of the revocation list.
+    """The health of the keys, the revocation list or introspection.
 
     `fetches` counts finished attempts, `failures` among them. `age` is in seconds, and None for
     what was never fetched. `last_error` is None unless the latest attempt failed.
@@ -168,7 +168,7 @@ class Fresh(ForkSafe, Generic[T]):
         try:
             value, lifetime = self._load()
         except BaseException as error:
-            self._fail(load, _as_load_error(error))
+            self._fail(load, as_load_error(error))
             return
         with self.lock:
             if load is self._under_way:  # or else it was slept through, and given up
@@ -201,7 +201,8 @@ def _wake(load: Load) -> None:
         load.set_result(None)
 
 
-def _as_load_error(error: BaseException) -> LoadError:
+def as_load_error(error: BaseException) -> LoadError:
+    """Return what may be shown of any failure."""
     if isinstance(error, LoadError):
         return error
     # Only the type is shown: a stranger's message may hold a secret.

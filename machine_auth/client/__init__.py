@@ -3,5 +3,6 @@
 from machine_auth.client._auth import MachineTokenAuth
 from machine_auth.client._clerk import ClerkTokens
 from machine_auth.client._errors import TokenRequestError
+from machine_auth.client._token import Token
 
-__all__ = ["ClerkTokens", "MachineTokenAuth", "TokenRequestError"]
+__all__ = ["ClerkTokens", "MachineTokenAuth", "Token", "TokenRequestError"]

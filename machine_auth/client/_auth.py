@@ -18,19 +18,21 @@ from machine_auth._refresh.policy import Policy
 from machine_auth._refresh.value import Fresh
 from machine_auth._refresh.waiting import Waiting, arun, run
 from machine_auth.client._errors import TokenRequestError
+from machine_auth.client._token import Token
 
 _SOURCE_TIMEOUT = 30
 # A service that refuses every token gets a new one this often, not once per request.
 _REFUSAL_COOLDOWN = 30
 _INVALID_TOKEN = re.compile(r'\berror\s*=\s*"?invalid_token\b', re.IGNORECASE)
+_SENDABLE = re.compile(r"[!-~]+")
 _ORIGIN = "machine_auth.origin"
 
 
 class MachineTokenAuth(httpx.Auth):
     """Authenticates sync and async httpx clients. Share one among all threads and tasks.
 
-    `source` is any callable that returns a JWT, such as ClerkTokens. It runs on a thread of its
-    own, about once in 80% of a token's life.
+    `source` is any callable that returns a JWT or a `Token`, such as ClerkTokens. It runs on a
+    thread of its own, about once in 80% of a token's life.
     """
 
     def __init__(self, source: Callable[[], str | Awaitable[str]]) -> None:
@@ -94,7 +96,7 @@ class MachineTokenAuth(httpx.Auth):
         except TokenRequestError as error:
             raise LoadError(str(error), retry_after=error.retry_after) from error
         if self._last is None or self._last[0] != token:
-            self._last = (token, started_at + _lifetime_of(token))
+            self._last = (str(token), started_at + _lifetime_of(token))
         # A source may repeat itself, as a file does. That makes the token no younger.
         token, ends_at = self._last
         if ends_at <= started_at:
@@ -107,14 +109,20 @@ class MachineTokenAuth(httpx.Auth):
             token = asyncio.run(token)
         if not isinstance(token, str):
             raise LoadError(f"the source returned a {type(token).__name__}, not a JWT in a str")
-        return token.strip()
+        return token if isinstance(token, Token) else token.strip()
 
 
 def _lifetime_of(token: str) -> float:
+    if isinstance(token, Token):
+        if not _SENDABLE.fullmatch(token):
+            raise LoadError("the source returned a Token that no header can hold")
+        return token.expires_in
     try:
         claims = unverified_claims(token)
     except InvalidTokenError as error:
-        raise LoadError(f"the source returned no JWT: {error.hint}") from None
+        raise LoadError(
+            f"the source returned no JWT ({error.code}): return Token(value, expires_in)"
+        ) from None
     if not is_time(claims.get("exp")):
         raise LoadError("the source returned a token without exp")
     # From the token's own two times where it has them, so that our clock does not matter.

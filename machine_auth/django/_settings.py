@@ -29,6 +29,7 @@ _IMPORTABLE_KEYS = (
     "CHECK",
     "REVOCATIONS",
     "CLOCK",
+    "INTROSPECTION",
 )
 
 

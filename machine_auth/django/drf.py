@@ -33,6 +33,7 @@ _OWN_VISIT = "_machine_auth_drf_visit"
 # What a person's bearer token comes to, as opposed to a machine's that has gone wrong.
 _NOT_OURS = (
     "opaque_token",
+    "inactive_token",
     "malformed_token",
     "unsupported_algorithm",
     "wrong_issuer",

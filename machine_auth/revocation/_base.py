@@ -16,7 +16,7 @@ from machine_auth.revocation._polling import Poller
 MARGIN = 3600
 MAX_LEEWAY = MARGIN // 2
 
-_YEAR_9999 = 253_370_764_800
+_END_OF_9999 = 253_402_300_799  # the expiry of an opaque token that has none
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,9 +86,9 @@ def lapse_time(expires_at: object) -> float:
     if (
         isinstance(expires_at, bool)
         or not isinstance(expires_at, int | float)
-        or not 0 <= expires_at < _YEAR_9999
+        or not 0 <= expires_at <= _END_OF_9999
     ):
         raise ConfigurationError(
-            "expires_at must be a datetime or a Unix time in seconds, from 1970 to 9998"
+            "expires_at must be a datetime or a Unix time in seconds, from 1970 to 9999"
         )
-    return expires_at + MARGIN
+    return min(expires_at + MARGIN, _END_OF_9999)

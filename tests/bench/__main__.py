@@ -6,7 +6,7 @@ import shutil
 import sys
 from importlib.metadata import version
 
-from tests.bench import chart, growth, large_list, per_call, propagation, throughput
+from tests.bench import chart, growth, large_list, opaque, per_call, propagation, throughput
 from tests.bench.measuring import SIGNER, Targets
 from tests.support.http_server import Server
 
@@ -14,6 +14,7 @@ PARTS = {
     "issuers": per_call.many_issuers,
     "rules": per_call.many_rules,
     "refusals": per_call.refusals,
+    "opaque": opaque.opaque_tokens,
     "revocation": per_call.revocation,
     "propagation": propagation.across_a_fleet,
     "large-list": large_list.at_scale,

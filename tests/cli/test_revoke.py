@@ -63,7 +63,7 @@ def test_machine_is_revoked_listed_and_restored():
         (["machine", f"Bearer {SIGNER.token()}"], "that is a token"),
         (["machine", "ak_hunter2"], "or a secret"),
         (["machine", "mch_a,mch_b"], "give one id"),
-        (["token", "token-1", "--expires-at", "9999-12-31T23:59:59Z"], "9998"),
+        (["token", "token-1", "--expires-at", "253402300800"], "9999"),
         (["list", "redis://:hunter2@host"], "redis://***"),
     ],
     ids=range(11),

@@ -12,5 +12,7 @@ def folder(tmp_path_factory):
 def url(folder):
     arguments = ["--key-file", folder / "key.pem", "--secret-key", "sk_test_1"]
     arguments += ["--machine", "mch_cron=ak_cron", "--machine", "mch_worker=ak_worker"]
+    arguments += ["--machine", "mch_api=ak_api", "--machine", "mch_scoped=ak_scoped"]
+    arguments += ["--scope", "mch_scoped=mch_api"]
     with open(folder / "log", "w") as log, servers.issuer(*arguments, stderr=log) as issuer:
         yield issuer.url

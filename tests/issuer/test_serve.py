@@ -86,8 +86,9 @@ def test_the_right_secret_is_always_needed(api, method, path, wrong_kind):
 @pytest.mark.parametrize(
     ("body", "message"),
     [
-        ({}, "no opaque tokens"),
-        ({"token_format": "opaque"}, "no opaque tokens"),
+        ({"token_format": "paseto"}, "token_format"),
+        ({"seconds_until_expiration": 5, "min_remaining_ttl_seconds": 5}, "below the lifetime"),
+        ({"claims": {"sub": "mch_admin"}}, "remove sub"),
         (JWT | {"min_remaining_ttl_seconds": 5}, "opaque tokens only"),
         (JWT | {"subject": "mch_admin"}, "'subject' is not a known field"),
         (JWT | {"claims": {"sub": "mch_admin"}}, "remove sub"),

@@ -16,6 +16,7 @@ from prometheus_client import REGISTRY, generate_latest
 
 from examples.demo import servers
 from machine_auth._common.errors import DESCRIPTIONS
+from machine_auth.client import ClerkTokens
 from machine_auth.django import get_verifier
 from machine_auth.testing import fake_issuer
 from tests.support.calling import call_asgi, call_wsgi
@@ -82,6 +83,21 @@ def test_verifier_pages(page, name, machine_id, held):
     with fake_issuer(verifier) as issuer:
         token = issuer.create_token(machine_id, permissions=["jobs:read", "admin"])
         assert verifier.verify(token).permissions == held
+
+
+def test_opaque_tokens_page(monkeypatch, tmp_path):
+    machines = ["--machine=mch_a=ak_a", "--machine=mch_b=ak_b", "--scope=mch_a=mch_b"]
+    with servers.issuer("--key-file", tmp_path / "key", *machines) as issuer:
+        monkeypatch.setenv("CLERK_MACHINE_SECRET_KEY", "ak_b")
+        page = run_page("opaque-tokens")
+        assert page.verifier.stats().introspection.ready
+        monkeypatch.setenv("MACHINE_AUTH_INTROSPECTION", "clerk")
+        monkeypatch.setenv("CLERK_API_URL", issuer.url)
+        token = ClerkTokens("ak_a", api_url=issuer.url, token_format="opaque")()
+        assert page.Verifier.from_env().verify(token).machine_id == "mch_a"
+    with fake_issuer(page.oauth) as fake:
+        token = fake.create_token(claims={"sub": None, "client_id": "cron", "scope": "jobs:read"})
+        assert page.oauth.verify(token).permissions == {"jobs:read"}
 
 
 def test_testing_page():

@@ -6,6 +6,8 @@ import importlib
 import inspect
 import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -151,3 +153,16 @@ def test_released_surface_is_kept(file):
 )
 def test_comparison_tells_an_addition_from_a_break(released, today, is_kept):
     assert broken([released], [today, "code new"]) == ([] if is_kept else [released])
+
+
+def test_plain_use_imports_no_optional_part():
+    program = (
+        "import sys, machine_auth.starlette, machine_auth.wsgi\n"
+        "machine_auth.wsgi.MachineAuthMiddleware(None, machine_auth.Verifier('https://a.test'))\n"
+        "print(*sys.modules)"
+    )
+    imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    optional = ("introspection", "rule_book", "token_header", "_redis.", "client")
+    ours = [name for name in imported if name.startswith("machine_auth")]
+    assert "machine_auth._core.engine" in ours
+    assert [name for name in ours if any(part in name for part in optional)] == []

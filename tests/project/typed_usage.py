@@ -21,6 +21,7 @@ import machine_auth.wsgi as for_wsgi
 from machine_auth import MachineIdentity, MultiIssuerVerifier, Rule, Verifier
 from machine_auth.client import ClerkTokens, MachineTokenAuth
 from machine_auth.django.drf import MachineAuthentication, has_permissions
+from machine_auth.introspection import ClerkIntrospection
 from machine_auth.testing import fake_issuer
 
 verifier = MultiIssuerVerifier(Verifier("https://issuer.test", grants={"mch_a": ["a"]}))
@@ -30,6 +31,7 @@ api.add_middleware(for_fastapi.MachineAuthMiddleware, verifier=verifier)
 for_flask.MachineAuth(site, verifier, on_error=lambda request, error: (error.code, error.status))
 for_wsgi.MachineAuthMiddleware(site, verifier, rules=[Rule("/api/*")], token_header="X-Token")
 Verifier("https://issuer.test", permissions_claim=lambda claims: claims.get("roles", {}).keys())
+Verifier("https://issuer.test", introspection=ClerkIntrospection(ttl=10))
 httpx.Client(auth=MachineTokenAuth(ClerkTokens()))
 
 

@@ -31,10 +31,14 @@ def patch_if(moment):
 def make_app():
     from machine_auth import RemoteKeys, Verifier, wsgi
     from machine_auth.client import ClerkTokens, MachineTokenAuth
+    from machine_auth.introspection import ClerkIntrospection
     from machine_auth.revocation import RedisRevocations
 
     keys, revocations = RemoteKeys(GIVEN["url"]), RedisRevocations(GIVEN["redis"])
-    verifier = Verifier(GIVEN["issuer"], keys=keys, revocations=revocations)
+    introspection = ClerkIntrospection("ak_1", api_url=GIVEN["url"])
+    verifier = Verifier(
+        GIVEN["issuer"], keys=keys, revocations=revocations, introspection=introspection
+    )
     caller = MachineTokenAuth(ClerkTokens("ak_1", api_url=GIVEN["url"]))
 
     def app(environ, start_response):
@@ -73,6 +77,7 @@ def main():
     patch_if("after-import")
     if MOMENT != "after-import":
         verifier.prefetch()
+        verifier.verify(GIVEN["tokens"][-1])
         caller.token()
     if FORKS and (child := os.fork()):
         os._exit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))

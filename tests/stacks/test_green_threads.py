@@ -42,6 +42,9 @@ def test_keys_revocations_and_the_caller_block_no_other_green_thread(
     RedisRevocations(valkey.url).revoke_machine("mch_revoked")
     forged = Signer("stranger").token()
     tokens = [forged, signer.token(exp=4e9), signer.token(exp=4e9, sub="mch_revoked")]
+    tokens.append("mt_" + "0" * 32)
+    answer = {"id": "mt_id", "subject": "mch_cron", "revoked": False, "expired": False}
+    tls_server.routes["/v1/m2m_tokens/verify"] = reply(answer)
     given = {"issuer": ISSUER, "url": tls_server.url, "tokens": tokens}
     given |= {"redis": valkey.url, "redis_pid": valkey.process.pid}
     done = subprocess.run(
@@ -53,7 +56,7 @@ def test_keys_revocations_and_the_caller_block_no_other_green_thread(
         timeout=90,
     )
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout) == [[401, 200, 401] * 5, 0, 0], done.stderr
+    assert json.loads(done.stdout) == [[401, 200, 401, 200] * 5, 0, 0], done.stderr
     assert next(numbers) == (1 if moment == "after-import" else 2)
 
 

@@ -2,7 +2,6 @@
 
 import hmac
 import json
-import secrets
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,39 +9,38 @@ from werkzeug.exceptions import HTTPException, MethodNotAllowed
 from werkzeug.routing import Map, Rule
 from werkzeug.wrappers import Request, Response
 
-from machine_auth._common import options
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._common.text import quoted
-from machine_auth._core.clerk import MACHINE_CATEGORY
 from machine_auth._http.bearer import bearer_token
 from machine_auth._keys.source import JWKS_PATH
-from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY, DEFAULT_SKEW, payload_for
+from machine_auth.issuer._clerk.m2m import ApiError, M2mTokens
 from machine_auth.issuer._key_ring import ALGORITHM
-from machine_auth.issuer._local import LocalIssuer, key_ring_of
+from machine_auth.issuer._local import LocalIssuer
 
 _MAX_BODY = 64 * 1024
-
-
-class _ApiError(Exception):
-    def __init__(self, status: int, code: str, message: str) -> None:
-        super().__init__(message)
-        self.status = status
-        self.code = code
 
 
 class IssuerApi:
     """Serves keys and mints tokens. `machines` maps each machine id to its secret."""
 
     def __init__(
-        self, issuer: LocalIssuer, *, secret_key: str, machines: Mapping[str, str]
+        self,
+        issuer: LocalIssuer,
+        *,
+        secret_key: str,
+        machines: Mapping[str, str],
+        scopes: Mapping[str, list[str]],
     ) -> None:
         self._issuer = issuer
         self._instance = {"instance": secret_key}
         self._machines = machines
+        self._m2m = M2mTokens(issuer, scopes)
         backend = [
             ("/jwks", "GET", self._backend_jwks),
             ("/machine_tokens", "POST", self._machine_token),
             ("/m2m_tokens", "POST", self._m2m_token),
+            ("/m2m_tokens/verify", "POST", self._verify),
+            ("/m2m_tokens/<token_id>/revoke", "POST", self._revoke),
         ]
         routes = [
             (JWKS_PATH, "GET", self._jwks),
@@ -60,9 +58,9 @@ class IssuerApi:
         request = Request(environ)
         request.max_content_length = _MAX_BODY + 1  # a chunked body is cut here, not refused
         try:
-            view, _ = self._routes.bind_to_environ(environ).match()
-            response = view(request)
-        except _ApiError as error:
+            view, arguments = self._routes.bind_to_environ(environ).match()
+            response = view(request, **arguments)
+        except ApiError as error:
             response = _error(error.status, error.code, str(error))
         except ConfigurationError as error:
             response = _error(400, "form_param_value_invalid", str(error))
@@ -107,37 +105,20 @@ class IssuerApi:
             "claims",
             "min_remaining_ttl_seconds",
         )
-        if fields.get("token_format") != "jwt":
-            raise ConfigurationError(
-                'this issuer mints no opaque tokens (the default): set token_format to "jwt"'
-            )
-        if "min_remaining_ttl_seconds" in fields:
-            raise ConfigurationError("min_remaining_ttl_seconds is for opaque tokens only")
-        lifetime = options.seconds(
-            "seconds_until_expiration", fields.get("seconds_until_expiration", DEFAULT_EXPIRY)
-        )
-        payload = payload_for(
-            self._issuer.issuer, machine_id, fields.get("claims"), lifetime, DEFAULT_SKEW
-        )
-        payload["jti"] = f"mt_{secrets.token_hex(16)}"  # so that the reply's id can be revoked
-        return _json(
-            201,
-            {
-                "object": "machine_to_machine_token",
-                "id": payload["jti"],
-                "subject": machine_id,
-                "token": key_ring_of(self._issuer).sign(payload, cat=MACHINE_CATEGORY),
-                "claims": fields.get("claims"),
-                "scopes": [],
-                "revoked": False,
-                "revocation_reason": None,
-                "expired": False,
-                "expiration": int(payload["exp"] * 1000),
-                "last_used_at": None,
-                "created_at": payload["iat"] * 1000,
-                "updated_at": payload["iat"] * 1000,
-            },
-        )
+        return _json(201, self._m2m.mint(machine_id, **fields))
+
+    def _verify(self, request: Request) -> Response:
+        caller = self._caller_of(request)
+        return _json(200, self._m2m.verify(_fields(request, "token").get("token"), caller))
+
+    def _revoke(self, request: Request, token_id: str) -> Response:
+        caller = self._caller_of(request)
+        reason = _fields(request, "revocation_reason").get("revocation_reason")
+        return _json(200, self._m2m.revoke(token_id, reason, caller))
+
+    def _caller_of(self, request: Request) -> str | None:
+        name = _authenticate(request, {**self._machines, **self._instance}, "ak_ or sk_ secret key")
+        return None if name in self._instance else name
 
 
 def _authenticate(request: Request, secrets_by_name: Mapping[str, str], needed: str) -> str:
@@ -152,23 +133,23 @@ def _authenticate(request: Request, secrets_by_name: Mapping[str, str], needed: 
         if hmac.compare_digest(secret.encode(), given)
     ]
     if not names:
-        raise _ApiError(401, "authentication_invalid", f"send the right {needed} as a bearer token")
+        raise ApiError(401, "authentication_invalid", f"send the right {needed} as a bearer token")
     return names[0]
 
 
 def _fields(request: Request, *known: str) -> dict[str, Any]:
     data = request.get_data()
     if len(data) > _MAX_BODY:
-        raise _ApiError(413, "request_body_too_large", "Request Entity Too Large")
+        raise ApiError(413, "request_body_too_large", "Request Entity Too Large")
     try:
         body = json.loads(data or b"{}")
     except (ValueError, RecursionError):
         body = None
     if not isinstance(body, dict):
-        raise _ApiError(400, "request_body_invalid", "the body must be a JSON object")
+        raise ApiError(400, "request_body_invalid", "the body must be a JSON object")
     for name in body:
         if name not in known:
-            raise _ApiError(400, "form_param_unknown", f"{quoted(name)} is not a known field")
+            raise ApiError(400, "form_param_unknown", f"{quoted(name)} is not a known field")
     # Clerk's JavaScript SDK sends null for what is unset.
     return {name: value for name, value in body.items() if value is not None}
 

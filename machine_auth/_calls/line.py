@@ -1,0 +1,75 @@
+"""A connection that can be cut from outside, which frees a thread that a server drips bytes to."""
+
+import contextlib
+import socket
+import ssl
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import httpx
+
+from machine_auth._common import urls
+from machine_auth._common.errors import LoadError
+from machine_auth._common.fork import no_fork
+
+_LIMITS = httpx.Limits(max_connections=1, keepalive_expiry=60)
+
+
+class Line:
+    """Serves one exchange at a time. It closes itself when it is dropped."""
+
+    def __init__(self, tls: Callable[[], ssl.SSLContext], given: httpx.Client | None) -> None:
+        self._tls = tls
+        self._given = given
+        self._clients: dict[bool, httpx.Client] = {}  # by whether proxy variables apply
+        self._sockets: list[socket.socket] = []  # the latest only
+        self._is_cut = False
+        weakref.finalize(self, _close, self._clients, self._sockets).atexit = False
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a request may meet a connection that is there already."""
+        return bool(self._sockets)
+
+    def client_for(self, url: httpx.URL) -> httpx.Client:
+        """Return the user's client, or one of our own."""
+        if self._is_cut:
+            raise LoadError("the call was given up")
+        if self._given is not None:
+            return self._given
+        trust_env = not urls.is_loopback(url.host)
+        if trust_env not in self._clients:
+            with no_fork:  # httpx imports its transport on first use
+                client = httpx.Client(verify=self._tls(), trust_env=trust_env, limits=_LIMITS)
+            self._clients[trust_env] = client
+        return self._clients[trust_env]
+
+    def trace(self, event: str, details: Mapping[str, Any]) -> None:
+        """Hear from httpx of each new connection."""
+        if event.endswith("connect_tcp.complete"):
+            _close({}, self._sockets)
+            # A duplicate, because the TLS handshake takes the original over.
+            self._sockets.append(details["return_value"].get_extra_info("socket").dup())
+            if self._is_cut:
+                self.cut()
+
+    def cut(self) -> None:
+        """End the connection, and any that is yet to be made."""
+        self._is_cut = True
+        for connection in list(self._sockets):
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+        _close({}, self._sockets)
+
+    def close(self) -> None:
+        """Close only what is ours: a user's HTTP/2 client keeps its connection."""
+        _close(self._clients, self._sockets)
+
+
+def _close(clients: dict[bool, httpx.Client], sockets: list[socket.socket]) -> None:
+    with contextlib.suppress(IndexError):
+        while True:
+            sockets.pop().close()
+    while clients:
+        clients.popitem()[1].close()

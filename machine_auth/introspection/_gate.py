@@ -1,0 +1,194 @@
+"""Decides which calls to the issuer are made, and when. A stranger can ask for any number."""
+
+import random
+import threading
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+from machine_auth._common.errors import InvalidTokenError, LoadError
+from machine_auth._common.fork import ForkSafe
+from machine_auth._common.log import logger
+from machine_auth._common.stopwatch import Stopwatch
+from machine_auth._refresh.policy import Policy
+from machine_auth._refresh.value import SourceStats, as_load_error
+
+Outcome: TypeAlias = dict[str, Any] | InvalidTokenError | LoadError
+
+_MAX_CALLS = 8
+_MAX_WAITING = 1000  # new tokens; renewals are bounded by the tokens that we hold
+_BURST = 4  # seconds' worth of the allowance
+
+
+class Call(NamedTuple):
+    """`deliver` is called exactly once, on any thread."""
+
+    ask: Callable[[], dict[str, Any]]
+    deliver: Callable[[Outcome], None]
+    made_at: float
+
+
+@dataclass(slots=True, eq=False)
+class _Lane:
+    """Each backs off by itself, so a token that makes the issuer fail cannot stop the renewals."""
+
+    waiting: deque[Call] = field(default_factory=deque)
+    running: int = 0
+    policy: Policy = field(default_factory=lambda: Policy(max_stale=0))
+    failure: LoadError | None = None
+
+
+class Gate(ForkSafe):
+    """Renewals go first. A new token takes from the allowance, and gives back unless refused."""
+
+    def __init__(self, unknown_per_second: float, patience: float) -> None:
+        super().__init__()
+        self.stopwatch = Stopwatch()
+        self._rate, self._patience = unknown_per_second, patience
+        self._allowance = self._burst = max(unknown_per_second * _BURST, 1)
+        self._refilled_at = self.stopwatch.now()
+        self._renewals, self._newcomers = _Lane(), _Lane()
+        self._workers = self._fetches = self._failures = 0
+        self._answered_at: float | None = None
+        self._last_failure: LoadError | None = None
+
+    def submit(self, call: Call, *, is_renewal: bool) -> None:
+        """Make the call now or later, or turn it away."""
+        with self.lock:
+            (self._renewals if is_renewal else self._newcomers).waiting.append(call)
+        self._pump()
+
+    def stats(self) -> SourceStats:
+        """Report. Ready means that the latest call did not fail."""
+        with self.lock:
+            answered_at, failure = self._answered_at, self._last_failure
+            return SourceStats(
+                ready=failure is None,
+                fetches=self._fetches,
+                failures=self._failures,
+                age=None if answered_at is None else self.stopwatch.now() - answered_at,
+                last_error=str(failure) if failure else None,
+            )
+
+    def after_fork(self) -> None:
+        """The parent's calls are not ours."""
+        super().after_fork()
+        self._workers = 0
+        for lane in (self._renewals, self._newcomers):
+            lane.waiting, lane.running = deque(), 0
+
+    def _pump(self) -> None:
+        while turn := self._take(as_worker=False):
+            thread = threading.Thread(
+                target=self._work, args=[turn], name="machine-auth-load", daemon=True
+            )
+            try:
+                thread.start()
+            except RuntimeError as error:
+                with self.lock:
+                    self._workers -= 1
+                self._finish(*turn, LoadError(f"could not start a thread: {error}"))
+
+    def _work(self, turn: tuple[_Lane, Call] | None) -> None:
+        while turn:
+            self._finish(*turn, _outcome_of(turn[1]))
+            if turn := self._take(as_worker=True):
+                self._pump()  # the end of an outage may have freed more than one
+
+    def _take(self, *, as_worker: bool) -> tuple[_Lane, Call] | None:
+        """Turn away what must be, and return a call to make. A worker that gets none must end."""
+        while True:
+            with self.lock:
+                now, is_busy = self.stopwatch.now(), self._workers - as_worker >= _MAX_CALLS
+                turn = self._next_in(self._renewals, now, is_busy)
+                turn = turn or self._next_in(self._newcomers, now, is_busy)
+                if turn is None:
+                    self._workers -= as_worker
+                    return None
+                lane, call, objection = turn
+                if objection is None:
+                    self._workers += not as_worker
+                    return lane, call
+            call.deliver(objection)
+
+    def _next_in(
+        self, lane: _Lane, now: float, is_busy: bool
+    ) -> tuple[_Lane, Call, LoadError | None] | None:
+        """Take the next call that can be made, or that must be turned away, with the reason."""
+        if not lane.waiting:
+            return None
+        if objection := self._objection_in(lane, now):
+            return lane, lane.waiting.popleft(), objection
+        if len(lane.waiting) > _MAX_WAITING and lane is self._newcomers:
+            return lane, lane.waiting.pop(), LoadError("too many new tokens are waiting")
+        if is_busy or (lane.failure and lane.running):  # in an outage, one call at a time
+            return None
+        if lane is self._newcomers:
+            if self._allowance < 1:  # a call under way may yet give some back
+                return None
+            self._allowance -= 1
+        lane.running += 1
+        return lane, lane.waiting.popleft(), None
+
+    def _objection_in(self, lane: _Lane, now: float) -> LoadError | None:
+        wait = lane.policy.retry_at - now
+        # A renewal does not queue behind a retry: its token can be served meanwhile.
+        if lane.failure and (wait > 0 or (lane.running and lane is self._renewals)):
+            return LoadError(str(lane.failure), retry_after=wait)
+        if now - lane.waiting[0].made_at > self._patience:
+            return LoadError("too many tokens are waiting for the issuer's answer")
+        if lane is self._newcomers:
+            self._allow((now - self._refilled_at) * self._rate)
+            self._refilled_at = now
+            if self._allowance < 1 and not lane.running:
+                return LoadError(
+                    "the issuer has refused so many new tokens that unknown_per_second is used up",
+                    retry_after=(1 - self._allowance) / self._rate,
+                )
+        return None
+
+    def _allow(self, more: float) -> None:
+        self._allowance = min(self._allowance + more, self._burst)
+
+    def _finish(self, lane: _Lane, call: Call, outcome: Outcome) -> None:
+        with self.lock:
+            now = self.stopwatch.now()
+            lane.running -= 1
+            self._fetches += 1
+            if lane is self._newcomers and not isinstance(outcome, InvalidTokenError):
+                self._allow(1)
+            if isinstance(outcome, LoadError):
+                self._back_off(lane, outcome, now)
+            else:
+                self._answered_at = now
+                if now >= lane.policy.retry_at:  # or else another call has failed meanwhile
+                    lane.policy.succeeded(now, 0)
+                    lane.failure = self._last_failure = None
+        call.deliver(outcome)
+        if isinstance(outcome, LoadError):
+            logger.warning("could not ask the issuer about a token: %s", outcome)
+
+    def _back_off(self, failed: _Lane, failure: LoadError, now: float) -> None:
+        self._failures += 1
+        self._last_failure = failure
+        is_general = failed is self._renewals or failure.retry_after
+        for lane in (self._renewals, self._newcomers) if is_general else (failed,):
+            policy, lane.failure = lane.policy, failure
+            earlier = policy.retry_at
+            if now < earlier:  # calls that fail together count as one failure
+                policy.failures_in_a_row -= 1
+            jitter = random.random()  # noqa: S311 - spreads retries, guards nothing
+            policy.failed(now, retry_after=failure.retry_after, jitter=jitter)
+            policy.retry_at = max(policy.retry_at, earlier)
+
+
+def _outcome_of(call: Call) -> Outcome:
+    """Errors are copied, since their frames hold the token."""
+    try:
+        return call.ask()
+    except InvalidTokenError as refusal:
+        return InvalidTokenError(refusal.code, refusal.hint)
+    except BaseException as error:
+        failure = as_load_error(error)
+        return LoadError(str(failure), retry_after=failure.retry_after)

@@ -1,0 +1,21 @@
+import pytest
+
+from tests.support.opaque import KINDS, OpaqueIssuer
+
+
+@pytest.fixture(params=KINDS)
+def issuer(request, clock):
+    with OpaqueIssuer(request.param, clock) as running:
+        yield running
+
+
+@pytest.fixture
+def clerk(clock):
+    with OpaqueIssuer("clerk", clock) as running:
+        yield running
+
+
+@pytest.fixture
+def oauth(clock):
+    with OpaqueIssuer("oauth", clock) as running:
+        yield running

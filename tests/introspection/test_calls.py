@@ -1,0 +1,282 @@
+"""When the issuer is called: under traffic, in a flood, and in an outage."""
+
+import asyncio
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import anyio
+import httpx
+import pytest
+
+from tests.support.clocks import library_threads, settle
+from tests.support.forks import in_child
+from tests.support.http_server import drip, hang_up, reply, stall
+from tests.support.opaque import SECRET, opaque
+from tests.support.tokens import aoutcome, outcome, refusal
+
+DOWN = "introspection_unavailable"
+
+
+def test_token_in_use_is_renewed_in_the_background_and_so_its_revocation_is_seen(issuer, clock):
+    verifier, token = issuer.verifier(), issuer.mint()
+    for _ in range(24 * 3):
+        assert outcome(verifier, token) == "ok"
+        settle()
+        clock.advance(1)
+    assert len(issuer.asked) == 3
+    del issuer.live[token]
+    with issuer.holding() as wait_for_request:
+        assert outcome(verifier, token) == "ok"
+        wait_for_request()
+        assert outcome(verifier, token) == "ok"
+    settle()
+    assert (outcome(verifier, token), len(issuer.asked)) == ("inactive_token", 4)
+
+
+@pytest.mark.parametrize("skip", ["advance", "suspend"])
+def test_after_an_idle_spell_the_request_waits_for_a_new_answer(issuer, clock, skip):
+    verifier, token = issuer.verifier(), issuer.mint()
+    verifier.verify(token)
+    issuer.mint(sub="mch_renamed", subject="mch_renamed")
+    if skip == "advance":
+        clock.advance(30)
+    else:
+        clock.now += 30
+    assert [verifier.verify(token).machine_id for _ in range(2)] == ["mch_renamed"] * 2
+
+
+def test_answer_is_never_trusted_past_the_tokens_expiry(issuer, clock):
+    verifier, token = issuer.verifier(), issuer.mint(**issuer.expiring(clock() + 10))
+    verifier.verify(token)
+    issuer.fault = reply(status=500)
+    for seconds, expected in [(9, "ok"), (1, "expired"), (1000, "expired")]:
+        clock.advance(seconds)
+        assert outcome(verifier, token) == expected
+    assert len(issuer.asked) == 1
+
+
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_first_requests_share_one_call_and_block_no_event_loop(issuer, backend):
+    verifier, token, results = issuer.verifier(token_cache_size=0), issuer.mint(), []
+
+    async def request():
+        results.append(await aoutcome(verifier, token))
+
+    async def main():
+        async with anyio.create_task_group() as group:
+            with issuer.holding():
+                for _ in range(50):
+                    group.start_soon(request)
+                await anyio.wait_all_tasks_blocked()
+                assert results == []
+        await request()
+
+    anyio.run(main, backend=backend)
+    assert (results, issuer.asked) == (["ok"] * 51, [token])
+
+
+def test_cancelled_request_does_not_cancel_the_shared_call(issuer):
+    verifier, token = issuer.verifier(), issuer.mint()
+
+    async def main():
+        with issuer.holding():
+            first, second = (asyncio.create_task(aoutcome(verifier, token)) for _ in range(2))
+            await anyio.wait_all_tasks_blocked()
+            first.cancel()
+            await anyio.wait_all_tasks_blocked()
+        return await second
+
+    assert asyncio.run(main()) == "ok"
+
+
+def test_no_is_remembered_for_a_few_seconds(issuer, clock):
+    verifier = issuer.verifier()
+    assert outcome(verifier, opaque("a")) == "inactive_token"
+    token = issuer.mint()
+    for seconds, expected in [(4.9, "inactive_token"), (0.2, "ok")]:
+        clock.advance(seconds)
+        assert outcome(verifier, token) == expected
+    assert len(issuer.asked) == 2
+
+
+def test_flood_of_made_up_tokens_uses_up_the_allowance_and_touches_no_accepted_token(
+    issuer, clock, caplog
+):
+    verifier, token = issuer.verifier(issuer.introspection(ttl=2)), issuer.mint()
+    verifier.verify(token)
+    with ThreadPoolExecutor(30) as pool:
+        for second, allowed in enumerate([20, 5, 5, 5]):
+            flood = [opaque(f"{second}x{number}") for number in range(100)]
+            results = Counter(pool.map(lambda each: outcome(verifier, each), flood))
+            assert results == {"inactive_token": allowed, DOWN: 100 - allowed}
+            assert outcome(verifier, token) == "ok"
+            settle()
+            newcomer = refusal(verifier, issuer.mint(f"new{second}"))
+            assert (newcomer.status, "unknown_per_second" in newcomer.hint) == (503, True)
+            clock.advance(1)
+    assert (len(issuer.asked), issuer.asked.count(token)) == (35 + 2, 2)
+    assert (verifier.stats().introspection.ready, caplog.text) == (True, "")
+
+
+def test_many_good_tokens_at_once_queue_for_a_few_threads_and_connections(issuer):
+    verifier = issuer.verifier(issuer.introspection(timeout=60))
+    tokens = [issuer.mint(str(number)) for number in range(1100)]
+
+    async def main():
+        with issuer.holding() as wait_for_request:
+            tasks = [asyncio.create_task(aoutcome(verifier, token)) for token in tokens]
+            await anyio.wait_all_tasks_blocked()
+            for _ in range(8):
+                wait_for_request()
+            assert (len(issuer.requests), len(library_threads())) == (8, 16)
+        return await asyncio.gather(*tasks)
+
+    assert asyncio.run(main()) == ["ok"] * 1008 + [DOWN] * 92
+    assert issuer.connections == 8
+
+
+def test_token_that_has_queued_for_longer_than_the_timeout_is_turned_away(issuer, clock):
+    verifier = issuer.verifier()
+
+    async def main():
+        with issuer.holding():
+            tasks = [asyncio.create_task(aoutcome(verifier, issuer.mint(str(n)))) for n in range(9)]
+            await anyio.wait_all_tasks_blocked()
+            clock.advance(6)
+        return await asyncio.gather(*tasks)
+
+    assert asyncio.run(main()) == ["ok"] * 8 + [DOWN]
+
+
+def test_answers_are_bounded_in_memory(oauth):
+    verifier = oauth.verifier()
+    tokens = [oauth.mint(str(number), blob="x" * 1_000_000) for number in range(32)]
+    for token in (*tokens, tokens[-1], tokens[0]):
+        verifier.verify(token)
+    assert oauth.asked == [*tokens, tokens[0]]
+
+
+FAULTS = {
+    "error": (reply(status=503), "is failing (HTTP 503)"),
+    "rate limit": (reply(status=429), "rate-limiting"),
+    "our secret": (reply({"error": SECRET, "errors": [{"code": SECRET}]}, 401), "our own cred"),
+    "proxy's 404": (reply(b"<html>", 404), "check the URL"),
+    "junk": (reply(b"[" * 9999), "not an answer"),
+    "redirect": (reply(status=307, Location="/elsewhere"), "not followed"),
+    "too large": (reply(b" " * 1_100_000), "larger than 1 MiB"),
+    "hang-up": (hang_up, "RemoteProtocolError"),
+    "stall": (stall, "timed out"),
+    "dripping headers": (drip(b"HTTP/1.1 200 OK\r\nX: "), "timed out"),
+    "dripping body": (drip(b"HTTP/1.1 200 OK\r\nContent-Length: 9999\r\n\r\n"), "timed out"),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_fault_is_a_503_and_accepted_tokens_serve_for_max_stale(issuer, clock, caplog, name):
+    fault, hint = FAULTS[name]
+    verifier = issuer.verifier(issuer.introspection(timeout=0.5 if hint == "timed out" else 30))
+    token, new = issuer.mint(), issuer.mint("b")
+    while outcome(verifier, token) != "ok":  # a busy host may miss that time limit
+        clock.advance(31)
+    issuer.fault = fault
+    clock.advance(89.9)
+    assert outcome(verifier, token) == "ok"
+    clock.advance(0.1)
+    errors = [refusal(verifier, each) for each in (token, new)]
+    assert [(error.status, error.code) for error in errors] == [(503, DOWN)] * 2
+    stats = verifier.stats().introspection
+    assert (stats.ready, stats.age) == (False, pytest.approx(90))
+    assert all(hint in text for text in (errors[0].hint, errors[1].hint, stats.last_error))
+    settle("machine-auth")  # a dripping server keeps no thread
+    assert not any(secret in caplog.text + errors[0].hint for secret in (SECRET, token))
+    issuer.fault = None
+    clock.advance(1)
+    assert [outcome(verifier, each) for each in (token, new)] == ["ok", "ok"]
+
+
+def test_outage_is_met_with_a_back_off_however_many_tokens_there_are(issuer, clock):
+    verifier = issuer.verifier(issuer.introspection(max_stale=600))
+    tokens = [issuer.mint(str(number)) for number in range(20)]
+    for token in tokens:
+        verifier.verify(token)
+    issuer.fault = reply(status=500)
+    clock.advance(30)
+    for second in range(120):
+        assert {outcome(verifier, token) for token in tokens} == {"ok"}
+        assert outcome(verifier, opaque(f"new{second}")) == DOWN
+        settle()
+        clock.advance(1)
+    assert 5 <= len(issuer.asked) - 20 <= 28
+
+
+def test_retry_after_holds_every_call_and_calls_that_fail_together_count_once(issuer, clock):
+    verifier, token = issuer.verifier(issuer.introspection(ttl=1)), issuer.mint()
+    verifier.verify(token)
+    issuer.fault = reply(status=429, Retry_After=3)
+    with ThreadPoolExecutor(8) as pool, issuer.holding() as wait_for_request:
+        for number in range(8):
+            pool.submit(outcome, verifier, opaque(f"new{number}"))
+            wait_for_request()
+    issuer.fault = None
+    clock.advance(2.5)
+    assert (outcome(verifier, token), refusal(verifier, issuer.mint("b")).retry_after) == ("ok", 1)
+    assert len(issuer.asked) == 9
+    clock.advance(0.5)
+    assert outcome(verifier, opaque("b")) == "ok"
+
+
+def test_token_that_makes_the_issuer_fail_cannot_stop_the_renewals(issuer, clock):
+    verifier, token = issuer.verifier(issuer.introspection(ttl=0.1, max_stale=0)), issuer.mint()
+    verifier.verify(token)
+    issuer.fault = reply(status=500)
+    assert outcome(verifier, opaque("poison")) == DOWN
+    issuer.fault = None
+    clock.advance(0.2)
+    assert outcome(verifier, token) == "ok"
+
+
+def test_connection_that_the_issuer_has_just_closed_is_no_failure(issuer):
+    verifier = issuer.verifier()
+    verifier.verify(issuer.mint())
+
+    def hang_up_once(handler):
+        issuer.fault = None
+        hang_up(handler)
+
+    issuer.fault = hang_up_once
+    assert (outcome(verifier, issuer.mint("b")), issuer.connections) == ("ok", 2)
+
+
+def test_forked_child_has_connections_and_calls_of_its_own(issuer):
+    verifier, token = issuer.verifier(), issuer.mint("b")
+    with ThreadPoolExecutor(2) as pool, issuer.holding() as wait_for_request:
+        for name in "12":
+            pool.submit(verifier.verify, issuer.mint(name))
+            wait_for_request()
+    with ThreadPoolExecutor(1) as pool, issuer.holding() as wait_for_request:
+        under_way = pool.submit(outcome, verifier, token)
+        wait_for_request()
+        threading.Thread(target=lambda: (wait_for_request(), issuer.gate.set())).start()
+        assert in_child(lambda: outcome(verifier, token)) == "ok"
+    assert (under_way.result(), issuer.connections) == ("ok", 3)
+    assert (outcome(verifier, issuer.mint("c")), issuer.connections) == ("ok", 3)
+
+
+def test_users_client_is_used_and_keeps_no_connection_for_a_fork_to_share(issuer):
+    with httpx.Client(headers={"X-Own": "yes"}) as client:
+        verifier = issuer.verifier(issuer.introspection(client=client))
+        assert [outcome(verifier, issuer.mint(name)) for name in "ab"] == ["ok", "ok"]
+    assert (issuer.requests[0].headers["X-Own"], issuer.connections) == ("yes", 2)
+
+
+def test_thread_that_cannot_start_is_a_503(issuer, monkeypatch, clock):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    verifier = issuer.verifier()
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", refuse)
+        assert "could not start a thread" in refusal(verifier, issuer.mint()).hint
+    clock.advance(1)
+    assert outcome(verifier, opaque("a")) == "ok"
