@@ -15,9 +15,9 @@ from machine_auth._core.engine import Engine
 from machine_auth._core.multi import AnyVerifier, members_of
 from machine_auth._core.verifier import engine_of
 from machine_auth._keys.algorithms import KEY_KINDS
+from machine_auth._keys.signing import public_jwk, sign
 from machine_auth._keys.static import StaticKeys, fixed_keys_of
 from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY
-from machine_auth.issuer._signing import public_jwk, sign
 
 __all__ = ["FakeIssuer", "fake_issuer"]
 

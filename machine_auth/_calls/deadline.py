@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
+from machine_auth._common import threads
 from machine_auth._common.errors import LoadError
 
 T = TypeVar("T")
@@ -38,14 +39,11 @@ class Deadline:
             except BaseException as error:
                 outcome.set_exception(error)
 
-        worker = threading.Thread(target=attempt, name="machine-auth-io", daemon=True)
-        worker.start()
-        while True:
+        worker = threads.start(attempt, "io")
+        while worker and not outcome.done():
             extensions = self._extensions
             worker.join(self.seconds)
-            if outcome.done() or extensions == self._extensions:
-                break
-        if not outcome.done():
-            self._stuck.append(worker)
-            raise LoadError(f"timed out: no full answer within {self.seconds:g} s")
+            if not outcome.done() and extensions == self._extensions:
+                self._stuck.append(worker)
+                raise LoadError(f"timed out: no full answer within {self.seconds:g} s")
         return outcome.result()

@@ -8,12 +8,14 @@ import time
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import UTC
 from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 from urllib.parse import urlencode
 
 import httpx
 
 from machine_auth._calls.deadline import Deadline
+from machine_auth._calls.libraries import SyncClient, library_of
 from machine_auth._calls.line import Line
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError, LoadError
@@ -48,7 +50,9 @@ class Reply:
         try:
             if value.isdecimal():
                 return float(value)
-            return max(email.utils.parsedate_to_datetime(value).timestamp() - time.time(), 0)
+            date = email.utils.parsedate_to_datetime(value)
+            # RFC 9110 5.6.7: the form that names no zone is in UTC too.
+            return max(date.replace(tzinfo=date.tzinfo or UTC).timestamp() - time.time(), 0)
         except (ValueError, OverflowError):
             return 0
 
@@ -73,10 +77,10 @@ class Post(NamedTuple):
         return cls(json.dumps(body).encode(), {"Content-Type": "application/json", **headers})
 
     @classmethod
-    def of_form(cls, fields: Mapping[str, str], **headers: str) -> Self:
-        """Encode as an HTML form."""
+    def of_form(cls, fields: Mapping[str, str | tuple[str, ...]], **headers: str) -> Self:
+        """Encode as an HTML form. A tuple repeats its field."""
         kind = "application/x-www-form-urlencoded"
-        return cls(urlencode(fields).encode(), {"Content-Type": kind, **headers})
+        return cls(urlencode(fields, doseq=True).encode(), {"Content-Type": kind, **headers})
 
 
 # GET the URL, or POST if there is a body.
@@ -95,12 +99,15 @@ class Fetcher(ForkSafe):
         *,
         timeout: float,
         headers: Mapping[str, str] | None,
-        client: httpx.Client | None,
+        client: SyncClient | None,
         keeps_lines: bool = False,
     ) -> None:
         super().__init__()
-        if client is not None and not isinstance(client, httpx.Client):
-            raise ConfigurationError("client must be an httpx.Client, even in async code")
+        self._library = httpx if client is None else library_of(client, "Client")
+        if self._library is None:
+            raise ConfigurationError(
+                "client must be an httpx.Client or an httpx2.Client, even in async code"
+            )
         self._deadline = Deadline(options.seconds("timeout", timeout))
         self._keeps_lines = keeps_lines and client is None
         self._headers = httpx.Headers(_HEADERS | ({} if self._keeps_lines else _CLOSE))
@@ -133,15 +140,16 @@ class Fetcher(ForkSafe):
         self._idle_lines = RemadeAfterPatching(list)
 
     def _send(self, line: Line, url: httpx.URL, post: Post | None) -> Reply:
+        library: Any = self._library
         try:
             if self._keeps_lines and line.is_open:
                 # The server may have closed it just now. What keeps lines is safe to repeat.
                 with contextlib.suppress(httpx.RemoteProtocolError, httpx.NetworkError):
                     return self._attempt(line, url, post)
             return self._attempt(line, url, post)
-        except httpx.LocalProtocolError:
+        except library.LocalProtocolError:
             raise LoadError("a request header is not valid HTTP") from None  # it quotes the value
-        except (httpx.HTTPError, httpx.InvalidURL, ImportError, OSError, zlib.error) as error:
+        except (library.HTTPError, library.InvalidURL, ImportError, OSError, zlib.error) as error:
             raise LoadError(one_line(f"{type(error).__name__}: {error}", 200)) from None
 
     def _attempt(self, line: Line, url: httpx.URL, post: Post | None) -> Reply:
@@ -149,14 +157,14 @@ class Fetcher(ForkSafe):
         headers.update(post.headers if post else {})
         with line.client_for(url).stream(
             "POST" if post else "GET",
-            url,
+            str(url),
             content=post.content if post else None,
-            headers=headers,
+            headers=headers.raw,
             timeout=self._deadline.seconds,
             follow_redirects=False,
             extensions={"trace": line.trace},
         ) as response:
-            return Reply(response.status_code, response.headers, _read(response))
+            return Reply(response.status_code, httpx.Headers(response.headers.raw), _read(response))
 
 
 def _checked_headers(headers: object) -> dict[str, str]:

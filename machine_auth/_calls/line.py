@@ -9,6 +9,7 @@ from typing import Any
 
 import httpx
 
+from machine_auth._calls.libraries import SyncClient
 from machine_auth._common import urls
 from machine_auth._common.errors import LoadError
 from machine_auth._common.fork import no_fork
@@ -19,7 +20,7 @@ _LIMITS = httpx.Limits(max_connections=1, keepalive_expiry=60)
 class Line:
     """Serves one exchange at a time. It closes itself when it is dropped."""
 
-    def __init__(self, tls: Callable[[], ssl.SSLContext], given: httpx.Client | None) -> None:
+    def __init__(self, tls: Callable[[], ssl.SSLContext], given: SyncClient | None) -> None:
         self._tls = tls
         self._given = given
         self._clients: dict[bool, httpx.Client] = {}  # by whether proxy variables apply
@@ -32,7 +33,7 @@ class Line:
         """Whether a request may meet a connection that is there already."""
         return bool(self._sockets)
 
-    def client_for(self, url: httpx.URL) -> httpx.Client:
+    def client_for(self, url: httpx.URL) -> SyncClient:
         """Return the user's client, or one of our own."""
         if self._is_cut:
             raise LoadError("the call was given up")

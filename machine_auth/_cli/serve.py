@@ -1,4 +1,4 @@
-"""Stand in for Clerk in development and CI: publish keys and mint tokens."""
+"""Stand in for Clerk or an OAuth issuer in development and CI: publish keys and mint tokens."""
 
 import argparse
 import re
@@ -13,7 +13,7 @@ from machine_auth._cli.console import Exit
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import quoted
 from machine_auth._common.urls import is_loopback
-from machine_auth.issuer._clerk.api import IssuerApi
+from machine_auth.issuer._app import IssuerApp
 from machine_auth.issuer._clerk.claims import checked_machine_id
 
 _DEFAULT_MACHINE = "mch_local"
@@ -42,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--machine",
         action="append",
         metavar="ID[=ak_...]",
-        help="a machine that may use /v1/m2m_tokens, and its secret (default: generated); "
+        help="a machine that may get tokens, and its secret (default: generated); "
         f"may be repeated (default: {_DEFAULT_MACHINE})",
     )
     parser.add_argument(
@@ -50,6 +50,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="CALLER=TARGET",
         help="scope one --machine's tokens to another; may be repeated",
+    )
+    parser.add_argument(
+        "--oauth-token-format",
+        choices=["jwt", "opaque"],
+        default="jwt",
+        help="of the tokens from /oauth/token (default: %(default)s)",
     )
     local_issuer.add_key_file_option(parser)
 
@@ -64,7 +70,13 @@ def run(args: argparse.Namespace) -> Exit:
         port = listener.getsockname()[1]
         address = local_issuer.url_of(args.host, port)
         issuer = local_issuer.open_issuer(args.issuer or address, args.key_file)
-        api = IssuerApi(issuer, secret_key=secret_key, machines=machines, scopes=scopes)
+        api = IssuerApp(
+            issuer,
+            oauth_token_format=args.oauth_token_format,
+            secret_key=secret_key,
+            machines=machines,
+            scopes=scopes,
+        )
         server = make_server(
             args.host, port, api, threaded=True, request_handler=_Handler, fd=listener.fileno()
         )

@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-import httpx
-
 from machine_auth._calls.http import Fetcher
+from machine_auth._calls.libraries import SyncClient
 from machine_auth._common import options as checked
 from machine_auth._keys.key_server import KeyServer
 from machine_auth._refresh.policy import Policy
@@ -32,7 +31,7 @@ class RemoteKeys:
         max_stale: float = 3600,
         timeout: float = 5,
         headers: Mapping[str, str] | None = None,
-        client: httpx.Client | None = None,
+        client: SyncClient | None = None,
         allow_http: bool = False,
     ) -> None:
         self._machine_auth_server = KeyServer(

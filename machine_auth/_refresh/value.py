@@ -3,12 +3,12 @@
 import contextlib
 import math
 import random
-import threading
 from collections.abc import Callable
 from concurrent.futures import InvalidStateError
 from dataclasses import dataclass
 from typing import Generic, TypeAlias, TypeVar
 
+from machine_auth._common import threads
 from machine_auth._common.errors import LoadError
 from machine_auth._common.fork import ForkSafe
 from machine_auth._common.log import logger
@@ -156,11 +156,8 @@ class Fresh(ForkSafe, Generic[T]):
         return load
 
     def _start(self, load: Load, now: float) -> None:
-        thread = threading.Thread(
-            target=self._run, args=(load, now), name="machine-auth-load", daemon=True
-        )
         try:
-            thread.start()
+            threads.start(lambda: self._run(load, now), "load")
         except RuntimeError as error:
             self._fail(load, LoadError(f"could not start a thread: {error}"))
 

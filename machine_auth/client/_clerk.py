@@ -1,21 +1,16 @@
 """Mints tokens through Clerk's M2M API."""
 
 import json
-import math
 import re
 from collections.abc import Mapping
 from typing import Any
 
-import httpx
-
 from machine_auth._calls.clerk_api import API_URL, endpoint_at
-from machine_auth._calls.http import Fetcher, Post, Reply
+from machine_auth._calls.http import Fetcher, Post
+from machine_auth._calls.libraries import SyncClient
 from machine_auth._common import options, urls
-from machine_auth._common.errors import ConfigurationError, LoadError
-from machine_auth._common.stopwatch import Stopwatch
-from machine_auth._common.text import one_line
-from machine_auth._refresh.policy import MAX_RETRY_AFTER
-from machine_auth.client._errors import TokenRequestError
+from machine_auth._common.errors import ConfigurationError
+from machine_auth.client._endpoint import TokenEndpoint, text_member
 from machine_auth.client._token import Token
 
 
@@ -36,7 +31,7 @@ class ClerkTokens:
         api_url: str = API_URL,
         *,
         timeout: float = 10,
-        client: httpx.Client | None = None,
+        client: SyncClient | None = None,
         token_format: str = "jwt",
     ) -> None:
         self._secret = _checked_secret(machine_secret_key)
@@ -50,38 +45,21 @@ class ClerkTokens:
         if claims is not None:
             self._body["claims"] = json.loads(options.json_object("claims", claims))
         headers = {"Authorization": f"Bearer {self._secret}"}
-        self._fetcher = Fetcher(timeout=timeout, headers=headers, client=client)
-        self.__now = Stopwatch().now
-        self._held_off: tuple[float, Reply] | None = None
+        fetcher = Fetcher(timeout=timeout, headers=headers, client=client)
+        self.__endpoint = TokenEndpoint(urls.shown(self._url), fetcher)
 
     def __call__(self) -> str:
         """Return a new token, or raise TokenRequestError. While rate-limited, raise at once."""
-        if self._held_off and (wait := self._held_off[0] - self.__now()) > 0:
-            raise self._error(self._held_off[1], wait)
-        try:
-            reply = self._fetcher.exchange(lambda send: send(self._url, Post.of_json(self._body)))
-        except LoadError as error:
-            raise TokenRequestError(self._safe(f"{urls.shown(self._url)}: {error}")) from None
-        token = _member(reply, "token")
-        if reply.status in (200, 201) and token and token.strip():
+        post, secrets = Post.of_json(self._body), (self._secret,)
+        reply = self.__endpoint.ask(lambda send: send(self._url, post), secrets)
+        if reply.status in (200, 201) and (token := text_member(reply, "token")):
             is_jwt = self._body["token_format"] == "jwt"
-            return token if is_jwt else Token(token.strip(), self._body["seconds_until_expiration"])
-        wait = min(reply.retry_after or (1 if reply.status == 429 else 0), MAX_RETRY_AFTER)
-        self._held_off = (self.__now() + wait, reply)
-        raise self._error(reply, wait)
-
-    def _error(self, reply: Reply, wait: float) -> TokenRequestError:
-        said = _member(reply, "errors", 0, "long_message") or _member(reply, "errors", 0, "message")
-        code = _member(reply, "errors", 0, "code")
-        return TokenRequestError(
-            self._safe(f"Clerk answered {reply.describe()}: {said or 'it sent no token'}"),
-            status=reply.status,
-            code=code and self._safe(code),
-            retry_after=math.ceil(wait),
+            return token if is_jwt else Token(token, self._body["seconds_until_expiration"])
+        long_message, message, code = (
+            text_member(reply, "errors", 0, name) for name in ("long_message", "message", "code")
         )
-
-    def _safe(self, text: str) -> str:
-        return one_line(text.replace(self._secret, "***"))
+        said = f"Clerk answered {reply.describe()}: {long_message or message or 'it sent no token'}"
+        raise self.__endpoint.refusal(reply, said, code, secrets)
 
 
 def _checked_secret(given: str | None) -> str:
@@ -93,13 +71,3 @@ def _checked_secret(given: str | None) -> str:
             "the machine secret key must be the machine's own: it starts with ak_ and has no spaces"
         )
     return secret.strip()
-
-
-def _member(reply: Reply, *path: str | int) -> str | None:
-    try:
-        value = json.loads(reply.body)
-        for step in path:
-            value = value[step]
-    except (ValueError, LookupError, TypeError, RecursionError):
-        return None
-    return value if isinstance(value, str) else None

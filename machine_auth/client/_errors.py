@@ -4,9 +4,9 @@ from machine_auth._common.errors import MachineAuthError
 
 
 class TokenRequestError(MachineAuthError):
-    """No token could be had. The message holds Clerk's own, if it sent one, and never a secret.
+    """No token could be had. The message holds the issuer's own, and never a secret.
 
-    `status` and `code` are Clerk's, or None. `retry_after` is the seconds to wait, or 0.
+    `status` and `code` are the issuer's, or None. `retry_after` is the seconds to wait, or 0.
     """
 
     def __init__(

@@ -8,6 +8,7 @@ import httpx
 
 from machine_auth._calls.clerk_api import API_URL, endpoint_at
 from machine_auth._calls.http import Post
+from machine_auth._calls.libraries import SyncClient
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
 from machine_auth._core.identity import LATEST_TIME, REGISTERED_CLAIMS
@@ -42,7 +43,7 @@ class ClerkIntrospection(Introspection):
         max_stale: float = 60,
         unknown_per_second: float = 5,
         timeout: float = 5,
-        client: httpx.Client | None = None,
+        client: SyncClient | None = None,
         allow_http: bool = False,
     ) -> None:
         self.__endpoint = _Clerk(

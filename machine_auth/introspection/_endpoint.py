@@ -3,9 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-import httpx
-
 from machine_auth._calls.http import Fetcher, Reply
+from machine_auth._calls.libraries import SyncClient
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
 from machine_auth._common.text import quoted
@@ -26,7 +25,7 @@ class Endpoint(ABC):
         max_stale: float,
         unknown_per_second: float,
         timeout: float,
-        client: httpx.Client | None,
+        client: SyncClient | None,
     ) -> None:
         self.ttl = options.seconds("ttl", ttl)
         self.max_stale = options.seconds("max_stale", max_stale, allow_zero=True)

@@ -1,12 +1,13 @@
 """Decides which calls to the issuer are made, and when. A stranger can ask for any number."""
 
+import functools
 import random
-import threading
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
+from machine_auth._common import threads
 from machine_auth._common.errors import InvalidTokenError, LoadError
 from machine_auth._common.fork import ForkSafe
 from machine_auth._common.log import logger
@@ -80,11 +81,8 @@ class Gate(ForkSafe):
 
     def _pump(self) -> None:
         while turn := self._take(as_worker=False):
-            thread = threading.Thread(
-                target=self._work, args=[turn], name="machine-auth-load", daemon=True
-            )
             try:
-                thread.start()
+                threads.start(functools.partial(self._work, turn), "load")
             except RuntimeError as error:
                 with self.lock:
                     self._workers -= 1

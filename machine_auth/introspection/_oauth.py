@@ -5,11 +5,10 @@ import contextlib
 import re
 from collections.abc import Iterable
 from typing import Any
-from urllib.parse import quote_plus
 
-import httpx
-
+from machine_auth._calls.client_secret import SECRET_METHODS, Credentials, secret_credentials
 from machine_auth._calls.http import Post, Reply, Send
+from machine_auth._calls.libraries import SyncClient
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._common.text import quoted
@@ -20,7 +19,6 @@ from machine_auth._keys.discovery import find_url
 from machine_auth.introspection._answers import Answers
 from machine_auth.introspection._endpoint import Endpoint, body_of, failure_in, inactive
 
-_AUTH_METHODS = ("client_secret_basic", "client_secret_post")
 _BEARER_TOKEN = re.compile(rb"[A-Za-z0-9._~+/-]{1,4096}=*")  # RFC 6750 2.1
 _ABOUT_THE_TOKEN = ("invalid_token", "unsupported_token_type")
 _ABOUT_US = ("invalid_client", "unauthorized_client")
@@ -49,16 +47,14 @@ class OAuthIntrospection(Introspection):
         max_stale: float = 60,
         unknown_per_second: float = 5,
         timeout: float = 5,
-        client: httpx.Client | None = None,
+        client: SyncClient | None = None,
         allow_http: bool = False,
     ) -> None:
-        if auth_method not in _AUTH_METHODS:
-            raise ConfigurationError(f"auth_method must be {' or '.join(_AUTH_METHODS)}")
+        if auth_method not in SECRET_METHODS:
+            raise ConfigurationError(f"auth_method must be {' or '.join(SECRET_METHODS)}")
         self.__endpoint = _Rfc7662(
-            options.text("client_id", client_id),
-            options.text("client_secret", client_secret),
+            secret_credentials(options.text("client_id", client_id), client_secret, auth_method),
             url=url,
-            uses_basic=auth_method == "client_secret_basic",
             prefixes=token_prefixes,
             allow_http=options.flag("allow_http", allow_http),
             ttl=ttl,
@@ -75,11 +71,9 @@ class OAuthIntrospection(Introspection):
 class _Rfc7662(Endpoint):
     def __init__(
         self,
-        client_id: str,
-        secret: str,
+        credentials: Credentials,
         *,
         url: str | None,
-        uses_basic: bool,
         prefixes: str | Iterable[str] | None,
         allow_http: bool,
         **shared: Any,
@@ -92,12 +86,7 @@ class _Rfc7662(Endpoint):
             None if url is None else urls.trusted_url("url", url, allow_http=allow_http)
         )
         self._url = self._given_url
-        self._fields, self._headers = {"token_type_hint": "access_token"}, {}
-        if uses_basic:
-            pair = f"{quote_plus(client_id)}:{quote_plus(secret)}"  # RFC 6749 2.3.1
-            self._headers = {"Authorization": f"Basic {base64.b64encode(pair.encode()).decode()}"}
-        else:
-            self._fields |= {"client_id": client_id, "client_secret": secret}
+        self._credentials = credentials
 
     def reserve_for(self, issuer: str) -> None:
         if self._given_url is None:
@@ -112,7 +101,8 @@ class _Rfc7662(Endpoint):
         )
 
     def ask(self, token: str) -> dict[str, Any]:
-        post = Post.of_form({"token": token} | self._fields, **self._headers)
+        fields = {"token": token, "token_type_hint": "access_token", **self._credentials.fields}
+        post = Post.of_form(fields, **self._credentials.headers)
         try:
             return self._claims_in(self.fetcher.exchange(lambda send: self._request(send, post)))
         except LoadError:

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from machine_auth._keys.signing import public_jwk, sign
 from machine_auth._keys.static import StaticKeys, fixed_keys_of
 from machine_auth.issuer import _key_file
-from machine_auth.issuer._signing import public_jwk, sign
 
 ALGORITHM = "RS256"
 

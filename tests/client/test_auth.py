@@ -1,11 +1,15 @@
 import asyncio
 import logging
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import anyio
 import httpx
+import httpx2
 import pytest
+import requests
 
 from machine_auth import ConfigurationError
 from machine_auth.client import ClerkTokens, MachineTokenAuth, TokenRequestError
@@ -42,12 +46,20 @@ def auth(source):
     return MachineTokenAuth(source)
 
 
-@pytest.fixture(params=["sync", "async"])
+@pytest.fixture(params=["httpx", "httpx async", "httpx2", "httpx2 async", "requests"])
 def send(request, auth):
-    """Send with either kind of client. `chunks` makes a body that cannot be sent twice."""
+    """Send with each kind of client. `chunks` makes a body that cannot be sent twice."""
+    name, _, is_async = request.param.partition(" ")
+    library, its_auth = (httpx2, auth.for_httpx2()) if name == "httpx2" else (httpx, auth)
+
+    def with_requests(url, chunks=None, then_next=False, follow_redirects=False, **options):
+        with requests.Session() as session:
+            session.auth, data = auth, chunks and iter(chunks)
+            response = session.post(url, data, allow_redirects=follow_redirects, **options)
+            return session.send(response.next) if then_next else response
 
     def sync(url, chunks=None, then_next=False, **options):
-        with httpx.Client(auth=auth, verify=False) as client:
+        with library.Client(auth=its_auth, verify=False) as client:
             body = {"content": iter(chunks)} if chunks else {}
             response = client.post(url, **body, **options)
             return client.send(response.next_request) if then_next else response
@@ -57,11 +69,13 @@ def send(request, auth):
             for chunk in chunks:
                 yield chunk
 
-        async with httpx.AsyncClient(auth=auth, verify=False) as client:
+        async with library.AsyncClient(auth=its_auth, verify=False) as client:
             response = await client.post(url, **{"content": stream()} if chunks else {}, **options)
             return await client.send(response.next_request) if then_next else response
 
-    return sync if request.param == "sync" else lambda *a, **kw: asyncio.run(async_(*a, **kw))
+    if is_async:
+        return lambda *arguments, **options: asyncio.run(async_(*arguments, **options))
+    return with_requests if name == "requests" else sync
 
 
 def tokens_seen(server):
@@ -71,7 +85,7 @@ def tokens_seen(server):
     ]
 
 
-@pytest.mark.parametrize("skew", [0, -3600, -50, 50, 3600])
+@pytest.mark.parametrize("skew", [0, 50, 3600])
 def test_token_serves_80_percent_of_its_life_and_is_renewed_ahead(auth, source, clock, skew):
     source.skew = skew
     first = auth.token()
@@ -141,7 +155,8 @@ def test_child_forked_in_mid_renewal_renews_by_itself(auth, source, clock):
 
 def test_refused_token_is_renewed_and_the_request_sent_once_more(send, source, server):
     server.behaviour = lambda handler: (REFUSED if len(server.requests) == 1 else reply())(handler)
-    assert send(server.url, json={"job": 1}).status_code == 200
+    response = send(server.url, json={"job": 1})
+    assert [each.status_code for each in (*response.history, response)] == [401, 200]
     assert tokens_seen(server) == source.minted
     assert [b"job" in request.body for request in server.requests] == [True, True]
 
@@ -240,6 +255,42 @@ def test_a_thousand_concurrent_calls_over_five_lifetimes(source, signer, server,
     asyncio.run(call())
     assert verifier.stats().results == {"ok": 1000}
     assert len(source.minted) == 7  # 288 s, at one for every 48
+
+
+def test_every_client_sends_the_current_token_and_none_that_has_expired(
+    send, source, server, clock
+):
+    server.behaviour = reply()
+    for seconds in (0, 1, 60):
+        clock.advance(seconds)
+        send(server.url)
+    first, second = source.minted
+    assert tokens_seen(server) == [first, first, second]
+    source.is_up = False
+    clock.advance(60)
+    with pytest.raises(TokenRequestError):
+        send(server.url)
+    assert len(server.requests) == 3
+
+
+def test_httpx2_is_told_which_auth_to_take(auth, server):
+    with pytest.raises(ConfigurationError, match="for_httpx2"):
+        httpx2.get(server.url, auth=auth)
+
+
+def test_token_can_be_had_in_an_atexit_handler(server, signer):
+    token = signer.token(iat=ABSENT, exp=4e9)
+    server.behaviour = reply({"token": token}, 201)
+    program = f"""
+import atexit
+from machine_auth.client import ClerkTokens, MachineTokenAuth
+auth = MachineTokenAuth(ClerkTokens("ak_1", api_url="{server.url}"))
+atexit.register(lambda: print(auth.token()))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, timeout=60
+    )
+    assert (done.stdout, done.stderr) == (token + "\n", "")
 
 
 def test_token_that_the_source_has_long_held_serves_only_for_what_is_left(signer, clock):

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import aiohttp
 import httpx
 import pytest
 from django.core.handlers.wsgi import WSGIHandler
@@ -21,6 +22,7 @@ from machine_auth.django import get_verifier
 from machine_auth.testing import fake_issuer
 from tests.support.calling import call_asgi, call_wsgi
 from tests.support.docs import PAGES, blocks, run_page
+from tests.support.http_server import reply
 from tests.support.tokens import ISSUER, Signer, outcome
 from tests.support.valkey import free_port
 
@@ -118,7 +120,7 @@ def test_monitoring_page(monkeypatch, server, signer, clock):
     assert "machine_auth_ready 1.0" in metrics
 
 
-def test_calling_page(monkeypatch, tmp_path):
+def test_calling_page(monkeypatch, tmp_path, server):
     with (
         servers.issuer("--key-file", tmp_path / "key", "--machine", "mch_a=ak_1") as issuer,
         servers.web_server(
@@ -129,7 +131,17 @@ def test_calling_page(monkeypatch, tmp_path):
         monkeypatch.setenv("CLERK_MACHINE_SECRET_KEY", "ak_1")
         monkeypatch.setenv("CLERK_API_URL", issuer.url)
         monkeypatch.setenv("JOBS_API_URL", api.url)
-        assert run_page("calling").response.json() == {"jobs": ["nightly-report"]}
+        page = run_page("calling")
+        server.behaviour = reply(status=307, Location=page.url)
+
+        async def with_aiohttp():
+            async with aiohttp.ClientSession() as session:
+                return [await page.with_aiohttp(session, url) for url in (page.url, server.url)]
+
+        direct, redirected = asyncio.run(with_aiohttp())
+    answers = [each.json() for each in (page.response, page.from_requests, page.from_httpx2)]
+    assert [*answers, direct] == [{"jobs": ["nightly-report"]}] * 4
+    assert redirected["code"] == "missing_token"
 
 
 def run_shell(script, folder, **variables):

@@ -19,7 +19,7 @@ import machine_auth.flask as for_flask
 import machine_auth.starlette as for_starlette
 import machine_auth.wsgi as for_wsgi
 from machine_auth import MachineIdentity, MultiIssuerVerifier, Rule, Verifier
-from machine_auth.client import ClerkTokens, MachineTokenAuth
+from machine_auth.client import ClerkTokens, ClientCredentials, MachineTokenAuth
 from machine_auth.django.drf import MachineAuthentication, has_permissions
 from machine_auth.introspection import ClerkIntrospection
 from machine_auth.testing import fake_issuer
@@ -32,6 +32,8 @@ for_flask.MachineAuth(site, verifier, on_error=lambda request, error: (error.cod
 for_wsgi.MachineAuthMiddleware(site, verifier, rules=[Rule("/api/*")], token_header="X-Token")
 Verifier("https://issuer.test", permissions_claim=lambda claims: claims.get("roles", {}).keys())
 Verifier("https://issuer.test", introspection=ClerkIntrospection(ttl=10))
+MachineTokenAuth(ClientCredentials("a", "b", issuer="https://a.test", client=httpx.Client()))
+ClerkTokens(client=httpx.AsyncClient())  # type: ignore[arg-type]
 httpx.Client(auth=MachineTokenAuth(ClerkTokens()))
 
 

@@ -1,5 +1,6 @@
 """Ages count the time that a process slept, and a wall clock set back lengthens nothing."""
 
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -56,8 +57,8 @@ def test_machine_revoked_during_sleep_is_refused_at_once(valkey, signer, sleep, 
 
 
 def test_caller_renews_a_token_that_expired_during_sleep(signer, sleep):
-    tokens = iter([signer.token(jti="old"), signer.token(jti="new")])
-    auth = MachineTokenAuth(lambda: next(tokens))
+    numbers = itertools.count()
+    auth = MachineTokenAuth(lambda: signer.token(jti=str(next(numbers))))
     old = auth.token()
     sleep(60)
     assert auth.token() != old

@@ -6,7 +6,7 @@ import time
 from unittest import mock
 
 # The modules that measure ages. Time limits on I/O do not go through them, and stay real.
-AGING_MODULES = ["_common.stopwatch", "_http.refusal", "client._auth"]
+AGING_MODULES = ["_common.stopwatch", "_http.refusal", "client._lifetimes"]
 
 
 class Clock:

@@ -15,10 +15,11 @@ def public_jwk(key: Key, algorithm: str) -> dict[str, Any]:
     return dict(key.as_dict(use="sig", alg=algorithm, kid=key.thumbprint()))
 
 
-def sign(claims: Mapping[str, Any], key: Key, algorithm: str, **header: str) -> str:
-    """Sign the claims exactly as given."""
+def sign(claims: Mapping[str, Any], key: Key, algorithm: str, **header: str | None) -> str:
+    """Sign the claims exactly as given. A header member that is None is left out."""
     registry = _Registry(strict_check_header=False)
-    protected = {"alg": algorithm, "typ": "JWT", "kid": key.thumbprint(), **header}
+    members = {"alg": algorithm, "typ": "JWT", "kid": key.thumbprint(), **header}
+    protected = {name: value for name, value in members.items() if value is not None}
     return jws.serialize_compact(
         protected, options.json_object("claims", claims), key, registry=registry
     )

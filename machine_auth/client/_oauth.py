@@ -1,0 +1,140 @@
+"""Gets tokens by OAuth's client-credentials grant (RFC 6749 4.4)."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+
+import httpx
+
+from machine_auth._calls.client_secret import SECRET_METHODS, Credentials, secret_credentials
+from machine_auth._calls.http import Fetcher, Post, Reply, Send
+from machine_auth._calls.libraries import SyncClient
+from machine_auth._common import options, urls
+from machine_auth._common.errors import ConfigurationError, InvalidTokenError
+from machine_auth._common.log import logger
+from machine_auth._common.text import listed
+from machine_auth._core.identity import is_time
+from machine_auth._core.reading import unverified_claims
+from machine_auth._keys.discovery import find_url
+from machine_auth.client._assertion import Assertions
+from machine_auth.client._endpoint import TokenEndpoint, member, text_member
+from machine_auth.client._token import Token
+
+_ASSUMED_LIFETIME = 300  # of a token about which nothing says
+
+
+class ClientCredentials:
+    """Each call gets one token from an OAuth issuer. Wrap it in MachineTokenAuth to reuse them.
+
+    issuer, token_url: give one. The issuer's metadata names its token endpoint.
+    scope, audience, resource: what the token is for; which of them counts depends on the issuer.
+    private_key, key_id: a PEM or a JWK in place of `client_secret`, and its `kid`. The assertion's
+        `aud` is whichever of `issuer` and `token_url` you gave.
+    auth_method: "client_secret_basic" (the default with a secret), "client_secret_post" or
+        "private_key_jwt".
+    timeout: the limit for a whole call, in seconds.
+    client: your own `httpx.Client` or `httpx2.Client`, for a private CA.
+    allow_http: permit plain http off loopback.
+    """
+
+    def __init__(
+        self,
+        client_id: str,
+        client_secret: str | None = None,
+        *,
+        issuer: str | None = None,
+        token_url: str | None = None,
+        scope: str | Iterable[str] = (),
+        audience: str | None = None,
+        resource: str | Iterable[str] | None = None,
+        private_key: str | bytes | dict[str, object] | None = None,
+        key_id: str | None = None,
+        auth_method: str | None = None,
+        timeout: float = 10,
+        client: SyncClient | None = None,
+        allow_http: bool = False,
+    ) -> None:
+        if (issuer is None) == (token_url is None):
+            raise ConfigurationError("give either issuer or token_url")
+        self._allow_http = options.flag("allow_http", allow_http)
+        name, given = ("issuer", issuer) if token_url is None else ("token_url", token_url)
+        url = urls.trusted_url(name, given, allow_http=allow_http)
+        self._issuer = issuer
+        self._url: httpx.URL | None = url if issuer is None else None
+        self._credentials = _credentials_for(
+            options.text("client_id", client_id),
+            client_secret,
+            private_key,
+            key_id,
+            auth_method,
+            str(given),
+        )
+        self._scopes = " ".join(options.strings("scope", scope, allow_empty=True)).split()
+        self._fields: dict[str, str | tuple[str, ...]] = {
+            "grant_type": "client_credentials",
+            "scope": " ".join(self._scopes) or (),
+            "audience": () if audience is None else options.text("audience", audience),
+            "resource": () if resource is None else options.strings("resource", resource),
+        }
+        fetcher = Fetcher(timeout=timeout, headers=None, client=client)
+        self._endpoint = TokenEndpoint(urls.shown(url), fetcher)
+        self._has_warned = False
+
+    def __call__(self) -> str:
+        """Return a new token, or raise TokenRequestError. While rate-limited, raise at once."""
+        fields, headers, secrets = self._credentials()
+        post = Post.of_form(self._fields | fields, **headers)
+        reply = self._endpoint.ask(lambda send: self._request(send, post), secrets)
+        token, kind = text_member(reply, "access_token"), text_member(reply, "token_type") or ""
+        if reply.status in (200, 201) and token and kind.lower() != "dpop":
+            self._warn_of_dropped_scopes(text_member(reply, "scope"))
+            return _with_lifetime(token, member(reply, "expires_in"))
+        code = text_member(reply, "error")
+        said = ": ".join(filter(None, (code, text_member(reply, "error_description"))))
+        message = f"the issuer answered {reply.describe()}: {said or 'it sent no bearer token'}"
+        raise self._endpoint.refusal(reply, message, code, secrets)
+
+    def _request(self, send: Send, post: Post) -> Reply:
+        url = self._url or find_url(
+            "token_endpoint", str(self._issuer), send, allow_http=self._allow_http
+        )
+        if self._issuer is not None:
+            self._url = None  # unless this goes well: the endpoint may have moved
+        reply = send(url, post)
+        if self._issuer is not None and reply.status in (200, 201, 400, 401, 429):
+            self._url = url
+        return reply
+
+    def _warn_of_dropped_scopes(self, granted: str | None) -> None:
+        dropped = tuple(
+            name for name in self._scopes if granted is not None and name not in granted.split()
+        )
+        if dropped and not self._has_warned:
+            self._has_warned = True
+            logger.warning("the issuer did not grant the scopes %s", listed(dropped))
+
+
+def _credentials_for(
+    client_id: str, secret: object, key: object, key_id: object, method: str | None, audience: str
+) -> Callable[[], Credentials]:
+    if (secret is None) == (key is None):
+        raise ConfigurationError("give either client_secret or private_key")
+    if key is not None and method in (None, "private_key_jwt"):
+        return Assertions(client_id, audience, key, key_id)
+    if key is not None or key_id is not None or method not in (None, *SECRET_METHODS):
+        raise ConfigurationError(
+            f"auth_method must be {' or '.join(SECRET_METHODS)} with client_secret, "
+            "or private_key_jwt with private_key and any key_id"
+        )
+    fixed = secret_credentials(client_id, secret, method or "client_secret_basic")
+    return lambda: fixed
+
+
+def _with_lifetime(token: str, expires_in: object) -> str:
+    # Entra's v1 endpoint sends a string, and Salesforce nothing.
+    with contextlib.suppress(ConfigurationError, ValueError):
+        seconds = float(expires_in) if isinstance(expires_in, str) else expires_in
+        return Token(token, options.seconds("expires_in", seconds))
+    with contextlib.suppress(InvalidTokenError):
+        if is_time(unverified_claims(token).get("exp")):
+            return token
+    return Token(token, _ASSUMED_LIFETIME)
