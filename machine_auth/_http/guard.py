@@ -55,6 +55,11 @@ class Guard:
 
             self._rules = rule_book.RuleBook(rules, tuple(self._engines), asgi_app)
 
+    @property
+    def has_rules(self) -> bool:
+        """Whether any were given."""
+        return self._rules is not None
+
     def judge(self, request: RequestView) -> Visit:
         """Verify the request's token. A failure is kept, for a decorator may need it later."""
         made_by_view.set(None)  # a thread's context outlives its requests

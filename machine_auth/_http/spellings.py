@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import sys
 from urllib.parse import unquote, urlparse
 
 from machine_auth._http.placement import parts_of
@@ -15,9 +16,14 @@ class Spellings:
 
     def __init__(self, asgi_app: object) -> None:
         parts = parts_of(asgi_app)
-        # FastAPI may put a root path of its own into the scope, after we have seen it.
-        roots = (getattr(part, "root_path", None) for part in parts if hasattr(part, "openapi"))
-        self._inner_roots = tuple({root for root in roots if root and isinstance(root, str)})
+        # FastAPI and Django may apply a root path of their own, after we have seen the request.
+        roots = [getattr(part, "root_path", None) for part in parts if hasattr(part, "openapi")]
+        django_settings = getattr(sys.modules.get("django.conf"), "settings", None)
+        if parts and django_settings is not None and django_settings.configured:
+            roots.append(django_settings.FORCE_SCRIPT_NAME)
+        self._inner_roots = tuple(
+            {root.rstrip("/") for root in roots if root and isinstance(root, str)}
+        )
         # Litestar takes /metricsabc to an app that is mounted at /metrics.
         self._mounts = tuple(
             route.path

@@ -122,7 +122,7 @@ def _check_rules(**_: Any) -> list[checks.CheckMessage]:
         return []
     return [
         checks.Warning(
-            "RULES hold only in views that use MachineAuthentication.",
+            "RULES hold only in views that list MachineAuthentication first.",
             hint="Add machine_auth.django.MachineAuthMiddleware to MIDDLEWARE.",
             id="machine_auth.W006",
         )

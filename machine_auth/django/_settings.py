@@ -3,7 +3,7 @@
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from asgiref.sync import async_to_sync, iscoroutinefunction
@@ -89,6 +89,8 @@ def _resolved(key: str, value: object) -> Any:
     if key not in _KNOWN_KEYS:
         near = difflib.get_close_matches(str(key).upper(), _KNOWN_KEYS, n=1)
         raise ConfigurationError(f"{key!r} is unknown: use {' or '.join(near or _KNOWN_KEYS)}")
+    if key == "RULES" and isinstance(value, Iterator):  # the setting may be read again
+        raise ConfigurationError("RULES must be a list, not a generator")
     if key in _IMPORTABLE_KEYS and isinstance(value, str):
         try:
             return import_string(value)

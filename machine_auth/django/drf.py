@@ -34,6 +34,7 @@ _OWN_VISIT = "_machine_auth_drf_visit"
 _NOT_OURS = (
     "opaque_token",
     "inactive_token",
+    "introspection_unavailable",  # so that people's tokens, which we cannot tell, still go on
     "malformed_token",
     "unsupported_algorithm",
     "wrong_issuer",

@@ -13,8 +13,9 @@ import flask
 from machine_auth._common.errors import AuthError, handler_for
 from machine_auth._common.log import logger
 from machine_auth._http.guard import Guard
+from machine_auth._http.placement import parts_of
 from machine_auth._http.vary import vary
-from machine_auth._http.visit import Visit
+from machine_auth._http.visit import VISIT_KEY, Visit
 from machine_auth.flask._request import current_request, current_visit, judge
 from machine_auth.flask._socketio import SocketWatch
 
@@ -30,6 +31,7 @@ class Hooks:
         self._app = app
         self._guard = guard
         self._reported: set[type] = set()
+        self._has_looked_for_mounts = not guard.has_rules
 
     def install(self) -> None:
         """Wrap the app's methods."""
@@ -47,9 +49,20 @@ class Hooks:
             setattr(self._app, name, _around(getattr(self._app, name), wrapper))
 
     def _check_first(self, preprocess: Method, *args: Any) -> Any:
+        if not self._has_looked_for_mounts:
+            self._warn_of_mounts()
         flask.g.pop(_REFUSED, None)  # an app context may span several requests
         visit = judge(self._guard)
         return self._refuse(visit, visit.stopped_by) if visit.stopped_by else preprocess(*args)
+
+    def _warn_of_mounts(self) -> None:
+        self._has_looked_for_mounts = True
+        has_mounts = any(hasattr(part, "mounts") for part in parts_of(self._app.wsgi_app))
+        if has_mounts and VISIT_KEY not in flask.request.environ:
+            logger.warning(
+                "apps that DispatcherMiddleware mounts never meet MachineAuth or its rules: "
+                "wrap it in machine_auth.wsgi.MachineAuthMiddleware, and give that the rules"
+            )
 
     def _pass_over_catch_alls(self, find: Method, error: Exception, blueprints: list[str]) -> Any:
         visit = current_visit()

@@ -120,11 +120,14 @@ class Answers(ForkSafe):
                 question.done.set_running_or_notify_cancel()  # no waiter can cancel it
         if is_due:
             call = Call(
+                digest,
                 lambda: self._endpoint.ask(token.decode()),
                 lambda outcome: self._record(digest, known, now, outcome),
                 now,
+                is_renewal=known is not None,
+                has_fallback=policy.usable(now),
             )
-            self._endpoint.gate.submit(call, is_renewal=known is not None)
+            self._endpoint.gate.submit(call)
         return known, question if step in (Step.LOAD_AND_WAIT, Step.WAIT) else None
 
     def _record(

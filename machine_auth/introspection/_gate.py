@@ -12,6 +12,7 @@ from machine_auth._common.errors import InvalidTokenError, LoadError
 from machine_auth._common.fork import ForkSafe
 from machine_auth._common.log import logger
 from machine_auth._common.stopwatch import Stopwatch
+from machine_auth._core.cache import TokenCache
 from machine_auth._refresh.policy import Policy
 from machine_auth._refresh.value import SourceStats, as_load_error
 
@@ -19,20 +20,24 @@ Outcome: TypeAlias = dict[str, Any] | InvalidTokenError | LoadError
 
 _MAX_CALLS = 8
 _MAX_WAITING = 1000  # new tokens; renewals are bounded by the tokens that we hold
+_SUSPICION = 60  # seconds; longer than any back-off, so that the other tokens get their turn
 _BURST = 4  # seconds' worth of the allowance
 
 
 class Call(NamedTuple):
     """`deliver` is called exactly once, on any thread."""
 
+    digest: bytes
     ask: Callable[[], dict[str, Any]]
     deliver: Callable[[Outcome], None]
     made_at: float
+    is_renewal: bool
+    has_fallback: bool  # the token can be served meanwhile
 
 
 @dataclass(slots=True, eq=False)
 class _Lane:
-    """Each backs off by itself, so a token that makes the issuer fail cannot stop the renewals."""
+    """Each backs off by itself, so a token that makes the issuer fail cannot stop the others."""
 
     waiting: deque[Call] = field(default_factory=deque)
     running: int = 0
@@ -49,15 +54,19 @@ class Gate(ForkSafe):
         self._rate, self._patience = unknown_per_second, patience
         self._allowance = self._burst = max(unknown_per_second * _BURST, 1)
         self._refilled_at = self.stopwatch.now()
-        self._renewals, self._newcomers = _Lane(), _Lane()
+        self._lanes = self._renewals, self._newcomers, self._retries = _Lane(), _Lane(), _Lane()
+        self._suspects = TokenCache[tuple[float, int]](_MAX_WAITING)  # whose own call has failed
         self._workers = self._fetches = self._failures = 0
         self._answered_at: float | None = None
         self._last_failure: LoadError | None = None
 
-    def submit(self, call: Call, *, is_renewal: bool) -> None:
+    def submit(self, call: Call) -> None:
         """Make the call now or later, or turn it away."""
         with self.lock:
-            (self._renewals if is_renewal else self._newcomers).waiting.append(call)
+            lane = self._renewals if call.is_renewal else self._newcomers
+            if (suspect := self._suspects.get(call.digest)) and call.made_at < suspect[0]:
+                lane = self._retries
+            lane.waiting.append(call)
         self._pump()
 
     def stats(self) -> SourceStats:
@@ -76,7 +85,7 @@ class Gate(ForkSafe):
         """The parent's calls are not ours."""
         super().after_fork()
         self._workers = 0
-        for lane in (self._renewals, self._newcomers):
+        for lane in self._lanes:
             lane.waiting, lane.running = deque(), 0
 
     def _pump(self) -> None:
@@ -99,8 +108,8 @@ class Gate(ForkSafe):
         while True:
             with self.lock:
                 now, is_busy = self.stopwatch.now(), self._workers - as_worker >= _MAX_CALLS
-                turn = self._next_in(self._renewals, now, is_busy)
-                turn = turn or self._next_in(self._newcomers, now, is_busy)
+                turns = (self._next_in(lane, now, is_busy) for lane in self._lanes)
+                turn = next(filter(None, turns), None)
                 if turn is None:
                     self._workers -= as_worker
                     return None
@@ -131,8 +140,7 @@ class Gate(ForkSafe):
 
     def _objection_in(self, lane: _Lane, now: float) -> LoadError | None:
         wait = lane.policy.retry_at - now
-        # A renewal does not queue behind a retry: its token can be served meanwhile.
-        if lane.failure and (wait > 0 or (lane.running and lane is self._renewals)):
+        if lane.failure and (wait > 0 or (lane.running and lane.waiting[0].has_fallback)):
             return LoadError(str(lane.failure), retry_after=wait)
         if now - lane.waiting[0].made_at > self._patience:
             return LoadError("too many tokens are waiting for the issuer's answer")
@@ -158,20 +166,28 @@ class Gate(ForkSafe):
                 self._allow(1)
             if isinstance(outcome, LoadError):
                 self._back_off(lane, outcome, now)
+                if lane is not self._retries:
+                    self._suspects.add(call.digest, (now + _SUSPICION, 0))
             else:
                 self._answered_at = now
-                if now >= lane.policy.retry_at:  # or else another call has failed meanwhile
-                    lane.policy.succeeded(now, 0)
-                    lane.failure = self._last_failure = None
+                self._suspects.drop(call.digest)
+                self._recover(lane, now)
         call.deliver(outcome)
         if isinstance(outcome, LoadError):
             logger.warning("could not ask the issuer about a token: %s", outcome)
+
+    def _recover(self, answered: _Lane, now: float) -> None:
+        for lane in (answered, self._renewals, self._newcomers):
+            if now >= lane.policy.retry_at:  # or else a call has failed meanwhile
+                lane.policy.succeeded(now, 0)
+                lane.failure = None
+        self._last_failure = answered.failure
 
     def _back_off(self, failed: _Lane, failure: LoadError, now: float) -> None:
         self._failures += 1
         self._last_failure = failure
         is_general = failed is self._renewals or failure.retry_after
-        for lane in (self._renewals, self._newcomers) if is_general else (failed,):
+        for lane in self._lanes if is_general else (failed,):
             policy, lane.failure = lane.policy, failure
             earlier = policy.retry_at
             if now < earlier:  # calls that fail together count as one failure

@@ -104,10 +104,12 @@ class _Rfc7662(Endpoint):
         fields = {"token": token, "token_type_hint": "access_token", **self._credentials.fields}
         post = Post.of_form(fields, **self._credentials.headers)
         try:
-            return self._claims_in(self.fetcher.exchange(lambda send: self._request(send, post)))
+            claims = self._claims_in(self.fetcher.exchange(lambda send: self._request(send, post)))
         except LoadError:
             self._url = self._given_url  # the endpoint may have moved
             raise
+        # An identity never holds the token, which some issuers also use as its jti.
+        return {name: value for name, value in claims.items() if value != token}
 
     def _request(self, send: Send, post: Post) -> Reply:
         url = self._url = self._url or find_url(
@@ -133,7 +135,6 @@ class _Rfc7662(Endpoint):
             kind = str(body.get(name)).lower()
             if "refresh" in kind or kind in ("offline", "id", "id_token"):
                 raise inactive(f"{name} is {quoted(kind)}, so it is no access token")
-        body.pop("token", None)  # an identity never holds it
         return {"exp": LATEST_TIME} | body | {"iss": self.issuer}
 
 

@@ -1,11 +1,17 @@
 """One behavioural suite for rules, in every adapter."""
 
+import flask
 import pytest
 from django.core import checks
+from django.core.handlers.asgi import ASGIHandler
 from django.test import override_settings
+from werkzeug.middleware.dispatcher import DispatcherMiddleware
 
-from machine_auth import ConfigurationError, MultiIssuerVerifier, Rule
+from machine_auth import ConfigurationError, MultiIssuerVerifier, Rule, asgi, wsgi
+from machine_auth.django import get_verifier
+from machine_auth.flask import MachineAuth
 from tests.support.apps import BUILDERS, Service
+from tests.support.calling import call_asgi
 from tests.support.tokens import ISSUER, Signer
 
 MISSING = (401, "missing_token")
@@ -73,7 +79,7 @@ def test_rules_refusal_goes_through_on_error_and_names_the_permissions(service, 
         return service.teapot() if error.code == "machine_not_allowed" else None
 
     rules = [Rule("/health", machines="mch_other"), Rule("/whoami", permissions=["a", "b"])]
-    service.start(signer.verifier(), rules=iter(rules), on_error=on_error)
+    service.start(signer.verifier(), rules=tuple(rules), on_error=on_error)
     header = f"Bearer {signer.token()}"
     assert service.request("/health", header).status == 418
     assert service.request("/whoami", header).headers["WWW-Authenticate"].endswith('scope="a b"')
@@ -120,3 +126,29 @@ def test_django_warns_of_rules_without_the_middleware(signer):
     with override_settings(MACHINE_AUTH=config, MIDDLEWARE=[], REST_FRAMEWORK={}):
         found = [message.id for message in checks.run_checks(tags=["machine_auth"])]
     assert found == ["machine_auth.W006"]
+
+
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_app_mounted_in_front_of_flask_is_not_left_open_in_silence(signer, caplog, is_wrapped):
+    app, options = flask.Flask(__name__), {"required": False, "rules": [Rule("/metrics/*")]}
+    MachineAuth(app, signer.verifier(), **options)
+    app.wsgi_app = DispatcherMiddleware(app.wsgi_app, {"/metrics": flask.Response()})
+    if is_wrapped:
+        app.wsgi_app = wsgi.MachineAuthMiddleware(app.wsgi_app, signer.verifier(), **options)
+    statuses = [app.test_client().get(path).status_code for path in ("/", "/", "/metrics")]
+    assert statuses[-1] == (401 if is_wrapped else 200)
+    assert caplog.text.count("DispatcherMiddleware") == (not is_wrapped)
+
+
+def test_django_setting_takes_no_generator(signer):
+    config = {"VERIFIER": signer.verifier(), "RULES": iter([Rule("/api/*")])}
+    with override_settings(MACHINE_AUTH=config), pytest.raises(ConfigurationError, match="a list"):
+        get_verifier()
+
+
+def test_asgi_middleware_around_django_allows_for_its_forced_script_name(signer):
+    with override_settings(FORCE_SCRIPT_NAME="/shop"):
+        app = asgi.MachineAuthMiddleware(
+            ASGIHandler(), signer.verifier(), required=False, rules=[Rule("/api/*")]
+        )
+        assert call_asgi(app, "GET", "/shop/api/jobs", [], "").summary == MISSING

@@ -236,7 +236,7 @@ def test_within_fake_issuer_nothing_is_sent(issuer):
 
 def test_token_is_not_kept_once_it_has_been_answered(issuer):
     verifier = issuer.verifier()
-    for token in (issuer.mint(token=opaque("a")), opaque("b")):
+    for token in (issuer.mint(token=opaque("a"), jti=opaque("a")), opaque("b")):
         outcome(verifier, token)
     settle()
     seen, waiting, found = set(), [verifier], []

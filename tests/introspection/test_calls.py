@@ -226,14 +226,37 @@ def test_retry_after_holds_every_call_and_calls_that_fail_together_count_once(is
     assert outcome(verifier, opaque("b")) == "ok"
 
 
-def test_token_that_makes_the_issuer_fail_cannot_stop_the_renewals(issuer, clock):
-    verifier, token = issuer.verifier(issuer.introspection(ttl=0.1, max_stale=0)), issuer.mint()
-    verifier.verify(token)
-    issuer.fault = reply(status=500)
-    assert outcome(verifier, opaque("poison")) == DOWN
+@pytest.mark.parametrize("was_accepted", [False, True])
+def test_token_that_makes_the_issuer_fail_cannot_stop_the_renewals(issuer, clock, was_accepted):
+    verifier, token, poison = issuer.verifier(), issuer.mint(), issuer.mint("poison")
+    for each in (token, *[poison] * was_accepted):
+        verifier.verify(each)
+    answer = issuer.behaviour
+    issuer.behaviour = lambda each: (reply(status=500) if b"poison" in each.body else answer)(each)
+    newcomers = []
+    for second in range(300):
+        outcome(verifier, poison)
+        settle()
+        assert outcome(verifier, token) == "ok"
+        settle()
+        newcomers.append(outcome(verifier, issuer.mint(f"new{second}")))
+        clock.advance(1)
+    assert newcomers.count(DOWN) <= 10
+
+
+def test_failure_that_is_over_turns_no_idle_token_away(issuer, clock):
+    verifier, tokens = issuer.verifier(), [issuer.mint(str(number)) for number in range(6)]
+    for token in tokens:
+        verifier.verify(token)
+    issuer.fault = reply(status=429, Retry_After=1)
+    assert outcome(verifier, opaque("new")) == DOWN
     issuer.fault = None
-    clock.advance(0.2)
-    assert outcome(verifier, token) == "ok"
+    clock.advance(100)
+
+    async def together():
+        return await asyncio.gather(*(aoutcome(verifier, token) for token in tokens))
+
+    assert asyncio.run(together()) == ["ok"] * 6
 
 
 def test_connection_that_the_issuer_has_just_closed_is_no_failure(issuer):
