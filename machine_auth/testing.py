@@ -15,6 +15,7 @@ from machine_auth._core.engine import Engine
 from machine_auth._core.multi import AnyVerifier, members_of
 from machine_auth._core.verifier import engine_of
 from machine_auth._keys.algorithms import KEY_KINDS
+from machine_auth._keys.prover import Prover
 from machine_auth._keys.signing import public_jwk, sign
 from machine_auth._keys.static import StaticKeys, fixed_keys_of
 from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY
@@ -90,6 +91,22 @@ class FakeIssuer:
     def headers(self, machine_id: str = "mch_test", **options: Any) -> dict[str, str]:
         """Return an Authorization header for a new token. Takes what `create_token` takes."""
         return {"Authorization": f"Bearer {self.create_token(machine_id, **options)}"}
+
+    def dpop_headers(
+        self, method: str, url: str, machine_id: str = "mch_test", **options: Any
+    ) -> dict[str, str]:
+        """Return the headers for one request with a new DPoP-bound token.
+
+        url: the binding's `base_url`, followed by the route's path.
+        """
+        prover = Prover()
+        options["claims"] = {"cnf": {"jkt": prover.thumbprint}, **(options.get("claims") or {})}
+        token = self.create_token(machine_id, **options)
+        now = self._signers[options.get("issuer") or next(iter(self._signers))].engine.clock()
+        return {
+            "Authorization": f"DPoP {token}",
+            "DPoP": prover.proof(method.upper(), url, now, token),
+        }
 
 
 def _put(payload: dict[str, Any], path: tuple[str, ...] | None, permissions: list[str]) -> None:

@@ -1,6 +1,6 @@
 """WSGI middleware, for any WSGI app."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, MutableMapping, Sized
 from contextlib import closing
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
@@ -11,7 +11,7 @@ from werkzeug.wsgi import ClosingIterator, get_path_info
 from machine_auth._common.errors import AuthError
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
-from machine_auth._http.guard import Guard
+from machine_auth._http.guard import Bindings, guard_for
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.requirements import ANY_MACHINE
 from machine_auth._http.rule import Rule
@@ -31,6 +31,7 @@ class MachineAuthMiddleware:
     on_error: takes a werkzeug Request and the error; returns a response or None.
     rules: what paths ask of a machine. A rule wins over `exclude` and `required`.
     token_header: the header that carries the token, in place of Authorization.
+    binding: lets bound tokens in, with their proof. See `machine_auth.binding`.
     """
 
     def __init__(
@@ -43,9 +44,18 @@ class MachineAuthMiddleware:
         on_error: Callable[[Request, AuthError], WSGIApplication | None] | None = None,
         rules: Iterable[Rule] = (),
         token_header: str | None = None,
+        binding: Bindings = None,
     ) -> None:
         self.app = app
-        self._guard = Guard(verifier, exclude, required, on_error, rules, token_header)
+        self._guard = guard_for(
+            verifier,
+            exclude=exclude,
+            required=required,
+            on_error=on_error,
+            rules=rules,
+            token_header=token_header,
+            binding=binding,
+        )
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         """Handle one request."""
@@ -77,6 +87,9 @@ class _Exchange(RequestView):
 
     def paths(self) -> tuple[str, ...]:
         return (get_path_info(self._environ),)
+
+    def connection(self) -> MutableMapping[str, Any]:
+        return self._environ
 
     def method(self) -> str:
         return str(self._environ.get("REQUEST_METHOD", "GET"))

@@ -1,5 +1,6 @@
-"""Coverage-guided fuzzing: python -m tests.fuzz {token,pem,key_set} SECONDS"""
+"""Coverage-guided fuzzing: python -m tests.fuzz {token,pem,key_set,binding} SECONDS"""
 
+import base64
 import contextlib
 import json
 import logging
@@ -12,13 +13,41 @@ import atheris
 
 with atheris.instrument_imports(include=["machine_auth", "joserfc"]):
     from machine_auth import AuthError, ConfigurationError, StaticKeys
+    from machine_auth.binding import ClientCertificate, DPoP
+    from machine_auth.wsgi import MachineAuthMiddleware
+    from tests.binding.test_certificate import CNF, FORMS, OURS
     from tests.keys.test_import import PASTINGS, certificate
+    from tests.support.proofs import BASE, Holder, hash_of
     from tests.support.tokens import Signer, outcome
 
 SIGNERS = [Signer(alg=alg) for alg in ("EdDSA", "ES256", "RS256")]
 VERIFIER = SIGNERS[0].verifier(verify_audience=False, max_lifetime=1e9)
 TOKENS = [signer.token(exp=4e9) for signer in SIGNERS]
 ISSUED = SIGNERS[0].token()
+HOLDER = Holder(lambda: 0, alg="EdDSA")
+BOUND, CERTIFIED = (SIGNERS[0].token(cnf=cnf, nbf=0, exp=60) for cnf in (HOLDER.cnf, CNF))
+AT_TIME_0 = SIGNERS[0].verifier(clock=lambda: 0)
+
+
+def binding(data):
+    """As a proof, as a signed proof's header and claims, and as a proxy's certificate header."""
+    statuses, bindings = [], [DPoP(BASE), ClientCertificate(header="X")]
+    app = MachineAuthMiddleware(lambda *_: statuses.append("ok") or [], AT_TIME_0, binding=bindings)
+    header, _, claims = data.partition(b"\n")
+    signed, text = HOLDER.signer.sign(header, claims), data.decode("latin-1")
+    for authorization, proof in [
+        (f"DPoP {BOUND}", text),
+        (f"DPoP {BOUND}", signed),
+        (f"Bearer {CERTIFIED}", ""),
+    ]:
+        environ = {"REQUEST_METHOD": "GET", "PATH_INFO": "/whoami", "HTTP_X": text}
+        app(
+            environ | {"HTTP_AUTHORIZATION": authorization, "HTTP_DPOP": proof},
+            lambda status, *_: statuses.append(status[:3]),
+        )
+    assert statuses[0] == "401"
+    assert statuses[1] == "401" or json.loads(claims)["ath"] == hash_of(BOUND)
+    assert statuses[2] in ("ok", "401")
 
 
 def token(data):
@@ -45,6 +74,12 @@ def seeds(target):
             claims = signer.claims(aud=["a"], permissions="a b", note={"é": [1.5, None]})
             yield f"{json.dumps(signer.header(cat='cl_B7d4PD333AAA'))}\n{json.dumps(claims)}"
             yield ISSUED
+        elif target == "binding":
+            header, claims, _ = HOLDER.proof(BOUND, {"jwk": signer.jwk()}).split(".")
+            own = HOLDER.proof(BOUND).partition(".")[0]
+            for each in (header, own):
+                yield b"\n".join(base64.urlsafe_b64decode(part + "==") for part in (each, claims))
+            yield from (form(OURS) for form in FORMS.values())
         elif target == "pem":
             for pem in (signer.pem(), signer.private_pem(), certificate(signer)):
                 yield from (paste(pem) for paste in PASTINGS.values())
@@ -62,7 +97,7 @@ def main(target, seconds):
         (corpus / str(number)).write_bytes(seed if isinstance(seed, bytes) else seed.encode())
     flags = [f"-max_total_time={seconds}", "-timeout=5", f"-artifact_prefix={corpus}/"]
     atheris.Setup(
-        [sys.argv[0], str(corpus), *flags], {"token": token, "pem": keys, "key_set": keys}[target]
+        [sys.argv[0], str(corpus), *flags], {"token": token, "binding": binding}.get(target, keys)
     )
     atheris.Fuzz()
 

@@ -14,6 +14,7 @@ from joserfc import jwt
 from joserfc.jwk import RSAKey
 
 from examples.demo import servers
+from machine_auth.client import ClientCredentials, MachineTokenAuth
 from machine_auth.issuer import LocalIssuer
 
 APPS = {"starlette": "uvicorn", "fastapi": "uvicorn", "flask": "gunicorn", "django": "gunicorn"}
@@ -61,9 +62,13 @@ def answer(client, method, url, token):
         response = client.request(
             method, url, headers={"Authorization": f"Bearer {token}"} if token else {}
         )
-        body = response.json()
+        return summary_of(response)
     except (httpx.HTTPError, ValueError) as error:
         return type(error).__name__
+
+
+def summary_of(response):
+    body = response.json()
     return f"{response.status_code} {body.get('code') or body.get('machine_id', '')}".strip()
 
 
@@ -105,6 +110,23 @@ def revoke_opaque_token(api_url, issuer_url, secret):
     return (before != "200 mch_caller") + (after != "401 revoked")
 
 
+def steal_bound_token(api_url, issuer_url, secret):
+    """Return the number of wrong answers."""
+    print("\nexamples/dpop_app.py takes a token only with a new proof of its key:", flush=True)
+    url = f"{api_url}/whoami"
+    auth = MachineTokenAuth(ClientCredentials("mch_worker", secret, issuer=issuer_url, dpop=True))
+    with httpx.Client(trust_env=False, timeout=60) as client:
+        own = client.get(url, auth=auth)
+        answers = {
+            "its owner": summary_of(own),
+            "that request, replayed": summary_of(client.get(url, headers=own.request.headers)),
+            "its token, stolen": answer(client, "GET", url, auth.token()),
+        }
+    for name, got in answers.items():
+        print(f"{name:<23}-> {got}")
+    return [*answers.values()] != ["200 mch_worker", "401 replayed_proof", "401 wrong_binding"]
+
+
 def main():
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the servers are stopped
     keys = {name: f"ak_{secrets.token_hex()}" for name in ("mch_worker", "mch_caller", "mch_api")}
@@ -124,6 +146,9 @@ def main():
             ).url
             for name, server in APPS.items()
         }
+        dpop_app = stack.enter_context(
+            servers.web_server("gunicorn", "examples.dpop_app:app", env=env, stderr=log)
+        )
         env |= {"CLERK_API_URL": issuer.url, "CLERK_MACHINE_SECRET_KEY": keys["mch_api"]}
         opaque_app = stack.enter_context(
             servers.web_server("uvicorn", "examples.opaque_app:app", env=env, stderr=log)
@@ -132,6 +157,7 @@ def main():
         wrong = call_examples(urls, make_tokens(issuer.url, key_file))
         wrong += run_worker(urls["starlette"], issuer.url, keys["mch_worker"])
         wrong += revoke_opaque_token(opaque_app.url, issuer.url, keys["mch_caller"])
+        wrong += steal_bound_token(dpop_app.url, issuer.url, keys["mch_worker"])
         if wrong:
             log.seek(0)
             sys.exit(f"\nThe servers said:\n{log.read()}\nWrong answers: {wrong}")

@@ -57,7 +57,10 @@ def issuer(*arguments, **options):
 
 @contextlib.contextmanager
 def web_server(name, app, *arguments, env, **options):
-    """Run uvicorn or gunicorn. The port is open already, so early requests just wait."""
+    """Run uvicorn or gunicorn. The port is open already, so early requests just wait.
+
+    The app finds its own URL in BASE_URL.
+    """
     with contextlib.ExitStack() as stack:
         with socket.create_server(("127.0.0.1", 0), backlog=2048) as listener:
             listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -68,6 +71,6 @@ def web_server(name, app, *arguments, env, **options):
             }[name]
             command = [sys.executable, "-m", name, app, "--log-level", "warning", *own, *arguments]
             process = stack.enter_context(
-                running(command, pass_fds=[fd], env=environment(**env), **options)
+                running(command, pass_fds=[fd], env=environment(BASE_URL=url, **env), **options)
             )
         yield Server(url, process)

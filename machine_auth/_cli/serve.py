@@ -135,7 +135,7 @@ class _Handler(WSGIRequestHandler):
 
     def log_request(self, code: int | str = "-", size: int | str = "-") -> None:
         path = getattr(self, "path", "").partition("?")[0]  # a query may hold a secret
-        path = re.sub(r"\b(?:mt|m2m)_\w+", "...", path)  # and a token may stand for its id
+        path = re.sub(r"\b(?:mt|m2m)_\w{8,}", "...", path)  # and a token may stand for its id
         print(f"{code} {quoted(f'{self.command} {path}')}", file=sys.stderr)
 
     def log_error(self, format: str, *args: object) -> None:

@@ -26,12 +26,17 @@ DESCRIPTIONS = {
     "not_a_machine": "The token does not stand for an accepted machine.",
     "inactive_token": "The issuer does not accept the token.",
     "revoked": "The token or its machine has been revoked.",
+    "unbound_token": "The token must be bound to a key or a certificate.",
+    "wrong_binding": "The request does not show the key or certificate that the token is bound to.",
+    "invalid_proof": "The DPoP proof is missing or not valid.",
+    "replayed_proof": "The DPoP proof has been used before.",
     "insufficient_permissions": "The machine lacks a required permission.",
     "machine_not_allowed": "The machine may not use this resource.",
     "claims_not_allowed": "The token's claims do not allow this.",
     "forbidden": "The machine may not do this.",
     "keys_unavailable": "The issuer's keys are unavailable. Try again later.",
     "revocations_unavailable": "The revocation list is unavailable. Try again later.",
+    "replays_unavailable": "The DPoP proof cannot be recorded. Try again later.",
     "introspection_unavailable": "The issuer cannot be asked about the token. Try again later.",
 }
 
@@ -96,7 +101,7 @@ class ForbiddenError(AuthError):
 
 
 class UnavailableError(AuthError):
-    """Keys, revocations or the issuer are out of reach. Try again in `retry_after` seconds."""
+    """The issuer or a store is out of reach. Try again in `retry_after` seconds."""
 
     status = 503
 

@@ -5,6 +5,7 @@ import inspect
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
@@ -46,6 +47,13 @@ def seconds(name: str, value: object, *, allow_zero: bool = False) -> float:
     ):
         least = "0 or more" if allow_zero else "more than 0"
         raise ConfigurationError(f"{name} must be a number of seconds: {least}, at most 1e9")
+    return value
+
+
+def header_name(name: str, value: object) -> str:
+    """Require no underscore: WSGI cannot tell one from a hyphen, and most servers drop it."""
+    if not isinstance(value, str) or not re.fullmatch(r"[A-Za-z0-9-]+", value):
+        raise ConfigurationError(f"{name} must be a name of letters, digits and hyphens")
     return value
 
 

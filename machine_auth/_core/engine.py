@@ -12,7 +12,7 @@ from machine_auth._core.cache import TokenCache, weigh
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.opaque import Lease, OpaqueTokens
 from machine_auth._core.parsing import Token, malformed
-from machine_auth._core.reading import parsed
+from machine_auth._core.reading import is_proof_promised, parsed
 from machine_auth._core.rules import ClaimRules, wrong_issuer
 from machine_auth._core.signature import look_again
 from machine_auth._core.stats import ACCEPTED, VerifierStats
@@ -76,6 +76,11 @@ class Engine:
                 keys = yield from look_again(token, algorithm, self.keys, keys)
             edition = keys.edition
         identity, valid_from, valid_until = rules.apply(token, self.clock())
+        if "cnf" in token.claims and not is_proof_promised(digest):  # RFC 7800
+            raise InvalidTokenError(
+                "invalid_claim",
+                "cnf binds the token to a key, so it passes only a middleware with that binding",
+            )
         if self.revocations is not None:
             revoked = self.revocations.peek() or (yield from self.revocations.get())
             if part := _revoked_part(revoked, identity, self.clock()):

@@ -58,8 +58,13 @@ def media_type(typ: str) -> str:
     return typ.lower().removeprefix("application/")
 
 
+def header_members(segment: bytes) -> dict[str, Any]:
+    """Decode a header. Beyond `Header`, that is only for a DPoP proof, which brings its own key."""
+    return json_object("header", _decode("header", segment))
+
+
 def _parse_header(segment: bytes) -> Header:
-    members = json_object("header", _decode("header", segment))
+    members = header_members(segment)
     if "crit" in members or "b64" in members:
         raise malformed("the header has crit or b64, and no JWS extension is supported")
     for name in ("typ", "kid"):

@@ -81,8 +81,6 @@ class ClaimRules:
         if self.verify_audience and (audience or self.audience):
             self._check_audience(audience)
         self._check_subject(subject, token.header.other_category)
-        if "cnf" in claims:  # RFC 7800
-            raise _invalid("cnf binds the token to a key, so it is not a bearer token")
         identity = MachineIdentity(claims, token.payload, audience, permissions)
         return identity, valid_from, valid_until
 

@@ -1,7 +1,7 @@
 """The guard: given a request, says who is calling and whether they may go on."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from machine_auth._common import options
 from machine_auth._common.errors import AuthError, ConfigurationError, ForbiddenError, made_by_view
@@ -10,7 +10,7 @@ from machine_auth._core.multi import AnyVerifier, members_of, refusals_of
 from machine_auth._core.verifier import engine_of
 from machine_auth._http.bearer import bearer_token
 from machine_auth._http.paths import ExcludedPaths
-from machine_auth._http.refusal import RefusalLog
+from machine_auth._http.refusal import Offers, RefusalLog
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.rule import Rule
 from machine_auth._http.visit import Visit
@@ -19,18 +19,34 @@ if TYPE_CHECKING:
     from machine_auth._http.rule_book import RuleBook
 
 
+class Binding:
+    """What the `binding` option takes. `machine_auth.binding` has the two kinds."""
+
+
+Bindings: TypeAlias = Binding | Iterable[Binding] | None
+
+
+def guard_for(verifier: AnyVerifier, *, binding: Bindings = None, **options: Any) -> "Guard":
+    """Return a guard. One that asks for proofs is a class apart, so the plain one need not."""
+    if binding is None:
+        return Guard(verifier, **options)
+    from machine_auth.binding._guard import BoundGuard
+
+    return BoundGuard(verifier, binding, **options)
+
+
 class Guard:
     """Checks the options that every adapter takes, and applies them."""
 
     def __init__(
         self,
         verifier: AnyVerifier,
+        *,
         exclude: str | Iterable[str] = (),
         required: bool = True,
         on_error: Callable[..., object] | None = None,
         rules: Iterable[Rule] = (),
         token_header: str | None = None,
-        *,
         asgi_app: object = None,
     ) -> None:
         self._engines = {each.issuer: each for each in map(engine_of, members_of(verifier))}
@@ -41,6 +57,7 @@ class Guard:
         self.on_error = on_error
         self._excluded = ExcludedPaths(exclude)
         self.log = RefusalLog()
+        self.offers = Offers()
         self.refusals = refusals_of(verifier)
         self._token_in: Callable[[str | None], str] = bearer_token
         self._rules: RuleBook | None = None

@@ -4,7 +4,7 @@ import json
 import logging
 import string
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 from urllib.parse import quote
 
@@ -30,26 +30,42 @@ class Refusal(NamedTuple):
     body: bytes
 
 
-def refusal_for(error: AuthError, *, blames_token: bool) -> Refusal:
-    """Decide the status, headers and body."""
+@dataclass(slots=True)
+class Offers:
+    """The schemes that challenges offer, and what each says in every challenge."""
+
+    schemes: list[str] = field(default_factory=lambda: ["Bearer"])
+    parameters: dict[str, list[str]] = field(default_factory=lambda: {"Bearer": [], "DPoP": []})
+
+
+def refusal_for(error: AuthError, scheme: str, offers: Offers, *, blames_token: bool) -> Refusal:
+    """Decide the status, headers and body. `scheme` is the one that the request used."""
     headers = {"Content-Type": "application/json", "Cache-Control": "no-store"}
     if isinstance(error, UnavailableError):
         headers["Retry-After"] = str(error.retry_after)
     else:
-        headers["WWW-Authenticate"] = _challenge(error, blames_token)
+        first = offers.schemes[0] if isinstance(error, MissingTokenError) else scheme
+        challenges = {first: _parameters(error, blames_token)}
+        challenges |= {other: [] for other in offers.schemes if other != first}
+        # In one header, the scheme in use first: some clients and proxies read no further.
+        headers["WWW-Authenticate"] = ", ".join(
+            f"{name} {', '.join([*own, *offers.parameters[name]])}".strip()
+            for name, own in challenges.items()
+        )
     body = json.dumps({"code": error.code, "message": error.description})
     return Refusal(error.status, headers, body.encode())
 
 
-def _challenge(error: AuthError, blames_token: bool) -> str:
-    if isinstance(error, MissingTokenError):
-        return "Bearer"
+def _parameters(error: AuthError, blames_token: bool) -> list[str]:
     if isinstance(error, InvalidRequestError):
-        return 'Bearer error="invalid_request"'
-    if not isinstance(error, ForbiddenError):
-        return 'Bearer error="invalid_token"' if blames_token else "Bearer"
-    scope = " ".join(quote(name, safe=_SCOPE_PUNCTUATION) for name in error.permissions)
-    return 'Bearer error="insufficient_scope"' + (f', scope="{scope}"' if scope else "")
+        return ['error="invalid_request"']
+    if isinstance(error, ForbiddenError):
+        scope = " ".join(quote(name, safe=_SCOPE_PUNCTUATION) for name in error.permissions)
+        return ['error="insufficient_scope"', *([f'scope="{scope}"'] if scope else [])]
+    if isinstance(error, MissingTokenError) or not blames_token:
+        return []
+    is_about_proof = error.code in ("invalid_proof", "replayed_proof")
+    return ['error="invalid_dpop_proof"' if is_about_proof else 'error="invalid_token"']
 
 
 @dataclass(slots=True)

@@ -1,6 +1,8 @@
 """All that the guard may ask about a request. Nothing is read until it asks."""
 
 from abc import ABC, abstractmethod
+from collections.abc import MutableMapping
+from typing import Any
 
 
 class HeaderName:
@@ -35,6 +37,10 @@ class RequestView(ABC):
     @abstractmethod
     def method(self) -> str:
         """Return the method. That of a WebSocket handshake is GET."""
+
+    @abstractmethod
+    def connection(self) -> MutableMapping[str, Any]:
+        """Return the ASGI scope or the WSGI environ, where a server puts the client certificate."""
 
     def is_automatic_options(self) -> bool:
         """Tell whether this is an OPTIONS request that the framework answers without a view."""

@@ -3,16 +3,15 @@
 import re
 from collections.abc import Callable
 
-from machine_auth._common.errors import ConfigurationError, InvalidRequestError, MissingTokenError
+from machine_auth._common import options
+from machine_auth._common.errors import InvalidRequestError, MissingTokenError
 
 _ONE_TOKEN = re.compile(r"[ \t]*(?:bearer +)?(?!bearer[ \t]*$)([^ \t,]+)[ \t]*", re.IGNORECASE)
 
 
 def reader_of(name: object) -> Callable[[str | None], str]:
     """Return a function that takes this header's value, and returns the token or raises."""
-    # No underscore: WSGI cannot tell one from a hyphen, and most servers drop such a header.
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z0-9-]+", name):
-        raise ConfigurationError("token_header must be a name of letters, digits and hyphens")
+    options.header_name("token_header", name)
 
     def token_in(header: str | None) -> str:
         if not header:

@@ -32,6 +32,7 @@ class Visit:
     stopped_by: AuthError | None = None  # why the request must not reach the app
     is_refused = False  # by us or by the user's handler for our errors, whose answer then stands
     is_under_rule = False
+    scheme = "Bearer"
     _is_counted = False
     _raised: AuthError | None = None
     _logged: AuthError | None = None
@@ -66,7 +67,7 @@ class Visit:
             self.guard.log.record(error)
         # A view may raise about some other token. A caller told to renew its own would send again.
         is_blameless = self.failure is None or isinstance(self.failure, UnavailableError)
-        return refusal_for(error, blames_token=not is_blameless)
+        return refusal_for(error, self.scheme, self.guard.offers, blames_token=not is_blameless)
 
     def for_app(self, error: AuthError) -> AuthError:
         """Return the error to raise into the app, which may show its text to the caller."""

@@ -65,7 +65,7 @@ def import_key_set(entries: object) -> KeySet:
     keys, skipped = [], []
     for position, entry in enumerate(entries, 1):
         try:
-            keys.append(_import_key(entry))
+            keys.append(import_key(entry))
         except UnusableKeyError as reason:
             kid = entry.get("kid") if isinstance(entry, dict) else None
             skipped.append(f"key {quoted(kid) if kid else position}: {reason}")
@@ -77,7 +77,8 @@ def import_key_set(entries: object) -> KeySet:
     return KeySet(keys)
 
 
-def _import_key(entry: object) -> PublicKey:
+def import_key(entry: object) -> PublicKey:
+    """Import one JWK, or raise UnusableKeyError."""
     if not isinstance(entry, dict):
         raise UnusableKeyError("it is not an object")
     jwk = {name: value for name, value in entry.items() if value is not None}

@@ -15,7 +15,7 @@ def public_jwk(key: Key, algorithm: str) -> dict[str, Any]:
     return dict(key.as_dict(use="sig", alg=algorithm, kid=key.thumbprint()))
 
 
-def sign(claims: Mapping[str, Any], key: Key, algorithm: str, **header: str | None) -> str:
+def sign(claims: Mapping[str, Any], key: Key, algorithm: str, **header: object) -> str:
     """Sign the claims exactly as given. A header member that is None is left out."""
     registry = _Registry(strict_check_header=False)
     members = {"alg": algorithm, "typ": "JWT", "kid": key.thumbprint(), **header}

@@ -3,8 +3,8 @@
 import asyncio
 import inspect
 import sys
-from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from collections.abc import Awaitable, Callable, MutableMapping
+from typing import Any, TypeVar
 
 from starlette.requests import Request
 from starlette.types import Message, Receive, Scope, Send
@@ -56,6 +56,9 @@ class Exchange(RequestView):
         if not root_path and not inner_roots:
             return (path,)
         return possible_paths(path, (root_path, *inner_roots))
+
+    def connection(self) -> MutableMapping[str, Any]:
+        return self.scope
 
     def method(self) -> str:
         return str(self.scope["method"]) if self.scope["type"] == "http" else "GET"

@@ -10,7 +10,7 @@ from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._common.log import logger
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
-from machine_auth._http.guard import Guard
+from machine_auth._http.guard import Bindings, guard_for
 from machine_auth._http.placement import check_routes
 from machine_auth._http.requirements import ANY_MACHINE
 from machine_auth._http.rule import Rule
@@ -29,6 +29,7 @@ class MachineAuthMiddleware:
     on_error: takes a Starlette Request or WebSocket and the error; returns a response or None.
     rules: what paths ask of a machine. A rule wins over `exclude` and `required`.
     token_header: the header that carries the token, in place of Authorization.
+    binding: lets bound tokens in, with their proof. See `machine_auth.binding`.
     """
 
     def __init__(
@@ -42,17 +43,19 @@ class MachineAuthMiddleware:
         | None = None,
         rules: Iterable[Rule] = (),
         token_header: str | None = None,
+        binding: Bindings = None,
     ) -> None:
         self.app = app
         self._routes_are_checked = False
         try:
-            self._guard = Guard(
+            self._guard = guard_for(
                 verifier,
-                exclude,
-                required,
-                on_error,
-                rules,
-                token_header,
+                exclude=exclude,
+                required=required,
+                on_error=on_error,
+                rules=rules,
+                token_header=token_header,
+                binding=binding,
                 asgi_app=app,
             )
         except ConfigurationError as error:

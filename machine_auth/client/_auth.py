@@ -2,7 +2,6 @@
 
 import asyncio
 import inspect
-import re
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 from typing import Any
 
@@ -12,16 +11,16 @@ from machine_auth._calls.deadline import Deadline
 from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._refresh.policy import Policy
 from machine_auth._refresh.value import Fresh
-from machine_auth._refresh.waiting import Waiting, arun, run
+from machine_auth._refresh.waiting import arun, run
 from machine_auth.client import _httpx, _requests
 from machine_auth.client._errors import TokenRequestError
 from machine_auth.client._lifetimes import Lifetimes
 from machine_auth.client._token import Token
+from machine_auth.client._tries import Tries
 
 _SOURCE_TIMEOUT = 30
 # A service that refuses every token gets a new one this often, not once per request.
 _REFUSAL_COOLDOWN = 30
-_INVALID_TOKEN = re.compile(r'\berror\s*=\s*"?invalid_token\b', re.IGNORECASE)
 
 
 class MachineTokenAuth(httpx.Auth):
@@ -41,7 +40,7 @@ class MachineTokenAuth(httpx.Auth):
 
     def __call__(self, request: Any) -> Any:
         """Authenticate a request of the requests library."""
-        _requests.authorize(request, self.token, lambda *refused: run(self._renew_after(*refused)))
+        _requests.authorize(request, lambda: Tries(self.token(), self._tokens.get_other))
         return request
 
     def for_httpx2(self) -> Any:
@@ -63,10 +62,10 @@ class MachineTokenAuth(httpx.Auth):
         if _httpx.was_redirected_away(request):
             yield request
             return
-        token, can_resend = self.token(), _httpx.can_resend(request)
-        response = yield _httpx.with_token(request, token)
-        if (renewed := run(self._renew_after(response, token))) and can_resend:
-            yield _httpx.with_token(response.request, renewed)
+        tries, can_resend = Tries(self.token(), self._tokens.get_other), _httpx.can_resend(request)
+        response = yield _httpx.authorized(request, tries)
+        while run(tries.is_another_due(response)) and can_resend:
+            response = yield _httpx.authorized(response.request, tries)
 
     async def async_auth_flow(
         self, request: httpx.Request
@@ -75,21 +74,11 @@ class MachineTokenAuth(httpx.Auth):
         if _httpx.was_redirected_away(request):
             yield request
             return
-        token, can_resend = await self.atoken(), _httpx.can_resend(request)
-        response = yield _httpx.with_token(request, token)
-        if (renewed := await arun(self._renew_after(response, token))) and can_resend:
-            yield _httpx.with_token(response.request, renewed)
-
-    def _renew_after(self, response: httpx.Response, token: str) -> Waiting[str | None]:
-        if (
-            response.status_code != 401
-            or not _INVALID_TOKEN.search(response.headers.get("WWW-Authenticate", ""))
-            # Clients drop the header on a redirect to another origin, which must get no retry.
-            or response.request.headers.get("Authorization") != f"Bearer {token}"
-        ):
-            return None
-        renewed = yield from self._tokens.get_other(token)
-        return None if renewed == token else renewed
+        tries = Tries(await self.atoken(), self._tokens.get_other)
+        can_resend = _httpx.can_resend(request)
+        response = yield _httpx.authorized(request, tries)
+        while await arun(tries.is_another_due(response)) and can_resend:
+            response = yield _httpx.authorized(response.request, tries)
 
     def _call_source(self) -> str:
         try:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from machine_auth._calls.http import Fetcher, Reply, Send
@@ -22,7 +22,7 @@ class TokenEndpoint:
         self._stopwatch = Stopwatch()
         self._held_off: tuple[float, str, int, str | None] | None = None
 
-    def ask(self, conversation: Callable[[Send], Reply], secrets: tuple[str, ...]) -> Reply:
+    def ask(self, conversation: Callable[[Send], Reply], secrets: Sequence[str]) -> Reply:
         """Return the reply, whatever its status, or raise TokenRequestError."""
         if self._held_off and (wait := self._held_off[0] - self._stopwatch.now()) > 0:
             _, message, status, code = self._held_off
@@ -34,7 +34,7 @@ class TokenEndpoint:
         raise TokenRequestError(message, retry_after=math.ceil(min(wait, MAX_RETRY_AFTER)))
 
     def refusal(
-        self, reply: Reply, message: str, code: str | None, secrets: tuple[str, ...]
+        self, reply: Reply, message: str, code: str | None, secrets: Sequence[str]
     ) -> TokenRequestError:
         """Return the error for a reply that holds no token."""
         wait = min(reply.retry_after or (1 if reply.status == 429 else 0), MAX_RETRY_AFTER)
@@ -62,7 +62,7 @@ def text_member(reply: Reply, *path: str | int) -> str | None:
     return value.strip() if isinstance(value, str) else None
 
 
-def _safe(text: str, secrets: tuple[str, ...]) -> str:
+def _safe(text: str, secrets: Sequence[str]) -> str:
     for secret in secrets:
         text = text.replace(secret, "***")
     return one_line(text)

@@ -5,6 +5,7 @@ from typing import Any
 import httpx
 
 from machine_auth._calls.libraries import library_of
+from machine_auth.client._tries import Tries
 
 _ORIGIN = "machine_auth.origin"
 
@@ -19,9 +20,9 @@ def was_redirected_away(request: httpx.Request) -> bool:
     return bool(request.extensions.get(_ORIGIN, _origin_of(request)) != _origin_of(request))
 
 
-def with_token(request: httpx.Request, token: str) -> httpx.Request:
+def authorized(request: httpx.Request, tries: Tries) -> httpx.Request:
     """Put the token on the request."""
-    request.headers["Authorization"] = f"Bearer {token}"
+    tries.authorize(request)
     request.extensions = {**request.extensions, _ORIGIN: _origin_of(request)}
     return request
 

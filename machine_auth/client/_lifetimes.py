@@ -14,9 +14,11 @@ from machine_auth._common.errors import InvalidTokenError, LoadError
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._core.identity import is_time
 from machine_auth._core.reading import unverified_claims
+from machine_auth.client._dpop import BoundToken
 from machine_auth.client._token import Token
 
 _TOLERANCE = 2  # seconds: issuers round their times
+_LONGEST_RETRY = 30
 _SENDABLE = re.compile(r"[!-~]+")
 
 
@@ -56,13 +58,16 @@ class Lifetimes:
             self._last, self._ends_at = seen, seen.at + seen.life - age
         if self._ends_at <= self._stopwatch.now():
             raise LoadError("the source returned a token that has expired, or our clock is ahead")
-        return str(seen.token), self._ends_at - started_at
+        token = seen.token if isinstance(seen.token, BoundToken) else str(seen.token)
+        return token, self._ends_at - started_at
 
     def _judge(self, seen: _Sighting, last: _Sighting | None) -> tuple[_Sighting, bool]:
         """Return the token to use, and whether it only looks old."""
         looks_expired = seen.age >= seen.life
         is_like_last = last is not None and seen.is_as_old_as(last)
-        if is_like_last and (self._is_clock_ahead or looks_expired):
+        # A source without jti repeats itself within a second, so for it a retry is the proof.
+        is_retry = last is not None and seen.at - last.at < min(seen.life / 4, _LONGEST_RETRY)
+        if is_like_last and (self._is_clock_ahead or (looks_expired and is_retry)):
             return seen, True
         if looks_expired or (is_like_last and seen.looks_old):
             try:

@@ -1,6 +1,7 @@
 """Gets tokens by OAuth's client-credentials grant (RFC 6749 4.4)."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterable
 
 import httpx
@@ -12,10 +13,10 @@ from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
 from machine_auth._common.log import logger
 from machine_auth._common.text import listed
-from machine_auth._core.identity import is_time
 from machine_auth._core.reading import unverified_claims
 from machine_auth._keys.discovery import find_url
 from machine_auth.client._assertion import Assertions
+from machine_auth.client._dpop import BoundToken, Key
 from machine_auth.client._endpoint import TokenEndpoint, member, text_member
 from machine_auth.client._token import Token
 
@@ -31,6 +32,7 @@ class ClientCredentials:
         `aud` is whichever of `issuer` and `token_url` you gave.
     auth_method: "client_secret_basic" (the default with a secret), "client_secret_post" or
         "private_key_jwt".
+    dpop: have tokens bound to a key made now. MachineTokenAuth then signs a proof for each try.
     timeout: the limit for a whole call, in seconds.
     client: your own `httpx.Client` or `httpx2.Client`, for a private CA.
     allow_http: permit plain http off loopback.
@@ -49,6 +51,7 @@ class ClientCredentials:
         private_key: str | bytes | dict[str, object] | None = None,
         key_id: str | None = None,
         auth_method: str | None = None,
+        dpop: bool = False,
         timeout: float = 10,
         client: SyncClient | None = None,
         allow_http: bool = False,
@@ -78,28 +81,37 @@ class ClientCredentials:
         fetcher = Fetcher(timeout=timeout, headers=None, client=client)
         self._endpoint = TokenEndpoint(urls.shown(url), fetcher)
         self._has_warned = False
+        self._key = Key() if options.flag("dpop", dpop) else None
 
     def __call__(self) -> str:
         """Return a new token, or raise TokenRequestError. While rate-limited, raise at once."""
-        fields, headers, secrets = self._credentials()
-        post = Post.of_form(self._fields | fields, **headers)
-        reply = self._endpoint.ask(lambda send: self._request(send, post), secrets)
+        secrets: list[str] = []
+        reply = self._endpoint.ask(lambda send: self._request(send, secrets), secrets)
         token, kind = text_member(reply, "access_token"), text_member(reply, "token_type") or ""
-        if reply.status in (200, 201) and token and kind.lower() != "dpop":
+        is_as_asked = (kind.lower() == "dpop") == (self._key is not None)
+        if reply.status in (200, 201) and token and is_as_asked:
             self._warn_of_dropped_scopes(text_member(reply, "scope"))
-            return _with_lifetime(token, member(reply, "expires_in"))
+            return _with_lifetime(token, member(reply, "expires_in"), self._key)
         code = text_member(reply, "error")
         said = ": ".join(filter(None, (code, text_member(reply, "error_description"))))
-        message = f"the issuer answered {reply.describe()}: {said or 'it sent no bearer token'}"
+        said = said or f"it sent no {'DPoP' if self._key else 'bearer'} token"
+        message = f"the issuer answered {reply.describe()}: {said}"
         raise self._endpoint.refusal(reply, message, code, secrets)
 
-    def _request(self, send: Send, post: Post) -> Reply:
+    def _request(self, send: Send, secrets: list[str]) -> Reply:
         url = self._url or find_url(
             "token_endpoint", str(self._issuer), send, allow_http=self._allow_http
         )
         if self._issuer is not None:
             self._url = None  # unless this goes well: the endpoint may have moved
-        reply = send(url, post)
+        for _ in range(2):
+            fields, headers, used = self._credentials()
+            secrets += used
+            proof = {"DPoP": self._key.proof("POST", str(url))} if self._key else {}
+            reply = send(url, Post.of_form(self._fields | fields, **headers, **proof))
+            has_nonce = self._key and self._key.note_nonce(str(url), reply.headers)
+            if not has_nonce or text_member(reply, "error") != "use_dpop_nonce":
+                break
         if self._issuer is not None and reply.status in (200, 201, 400, 401, 429):
             self._url = url
         return reply
@@ -129,12 +141,22 @@ def _credentials_for(
     return lambda: fixed
 
 
-def _with_lifetime(token: str, expires_in: object) -> str:
+def _with_lifetime(token: str, expires_in: object, key: Key | None) -> str:
+    seconds = _lifetime_of(token, expires_in)
+    if key is None:
+        return Token(token, seconds)
+    bound = BoundToken(token, seconds)
+    bound.key = key
+    return bound
+
+
+def _lifetime_of(token: str, expires_in: object) -> float:
     # Entra's v1 endpoint sends a string, and Salesforce nothing.
     with contextlib.suppress(ConfigurationError, ValueError):
-        seconds = float(expires_in) if isinstance(expires_in, str) else expires_in
-        return Token(token, options.seconds("expires_in", seconds))
-    with contextlib.suppress(InvalidTokenError):
-        if is_time(unverified_claims(token).get("exp")):
-            return token
-    return Token(token, _ASSUMED_LIFETIME)
+        return options.seconds("", float(expires_in) if isinstance(expires_in, str) else expires_in)
+    with contextlib.suppress(
+        ConfigurationError, InvalidTokenError, KeyError, TypeError, OverflowError
+    ):
+        claims = unverified_claims(token)
+        return options.seconds("", claims["exp"] - claims.get("iat", time.time()))
+    return _ASSUMED_LIFETIME

@@ -4,24 +4,25 @@ from collections.abc import Callable
 from typing import Any
 
 from machine_auth._common.errors import ConfigurationError
+from machine_auth._refresh.waiting import run
+from machine_auth.client._tries import Tries
 
 
-def authorize(request: Any, get_token: Callable[[], str], renew: Callable[..., str | None]) -> None:
-    """Put a token on a PreparedRequest. `renew` takes a response and the token that it refused."""
+def authorize(request: Any, begin: Callable[[], Tries]) -> None:
+    """Put a token on a PreparedRequest, with a hook that sends it again if that is due."""
     if not hasattr(request, "register_hook"):  # httpx2 takes any callable for an auth function
         raise ConfigurationError("for httpx2, pass auth=auth.for_httpx2()")
-    token = get_token()
+    tries = begin()
 
-    def send_once_more(response: Any, **options: Any) -> Any:
-        renewed = renew(response, token)
-        if not renewed or not isinstance(response.request.body, bytes | str | None):
-            return response
-        retry = response.request.copy()
-        retry.headers["Authorization"] = f"Bearer {renewed}"
-        _ = response.content  # frees the connection
-        second = response.connection.send(retry, **options)
-        second.history.append(response)
-        return second
+    def send_again(response: Any, **options: Any) -> Any:
+        can_resend = isinstance(response.request.body, bytes | str | None)
+        while run(tries.is_another_due(response)) and can_resend:
+            retry, history = response.request.copy(), [*response.history, response]
+            tries.authorize(retry)
+            _ = response.content  # frees the connection
+            response = response.connection.send(retry, **options)
+            response.history = history
+        return response
 
-    request.headers["Authorization"] = f"Bearer {token}"
-    request.register_hook("response", send_once_more)
+    tries.authorize(request)
+    request.register_hook("response", send_again)

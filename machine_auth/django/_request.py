@@ -1,5 +1,6 @@
 """A Django request as the guard reads it, and the way back to what the guard made of it."""
 
+from collections.abc import MutableMapping
 from typing import Any
 
 from django.http import HttpRequest
@@ -20,6 +21,9 @@ class DjangoView(RequestView):
 
     def paths(self) -> tuple[str, ...]:
         return (self._request.path_info,)
+
+    def connection(self) -> MutableMapping[str, Any]:
+        return getattr(self._request, "scope", self._request.META)
 
     def method(self) -> str:
         return str(self._request.method)

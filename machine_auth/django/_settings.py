@@ -15,10 +15,10 @@ from django.utils.module_loading import import_string
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._core.multi import AnyVerifier
 from machine_auth._core.verifier import Verifier
-from machine_auth._http.guard import Guard
+from machine_auth._http.guard import Guard, guard_for
 
 _VERIFIER_KEYS = [name.upper() for name in inspect.signature(Verifier).parameters]
-_GUARD_KEYS = ["EXCLUDE", "REQUIRED", "ON_ERROR", "RULES", "TOKEN_HEADER"]
+_GUARD_KEYS = ["EXCLUDE", "REQUIRED", "ON_ERROR", "RULES", "TOKEN_HEADER", "BINDING"]
 _KNOWN_KEYS = ["VERIFIER", *_GUARD_KEYS, "USER", *_VERIFIER_KEYS]
 _IMPORTABLE_KEYS = (
     "VERIFIER",
@@ -30,6 +30,7 @@ _IMPORTABLE_KEYS = (
     "REVOCATIONS",
     "CLOCK",
     "INTROSPECTION",
+    "BINDING",
 )
 
 
@@ -110,4 +111,4 @@ def _guard_from(config: dict[str, Any]) -> Guard:
         )
     else:
         verifier = config["VERIFIER"]
-    return Guard(verifier, **{key.lower(): config[key] for key in _GUARD_KEYS if key in config})
+    return guard_for(verifier, **{key.lower(): config[key] for key in _GUARD_KEYS if key in config})

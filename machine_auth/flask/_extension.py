@@ -6,7 +6,7 @@ import flask
 
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._core.multi import AnyVerifier
-from machine_auth._http.guard import Guard
+from machine_auth._http.guard import Bindings, Guard, guard_for
 from machine_auth._http.rule import Rule
 from machine_auth.flask._hooks import Hooks
 
@@ -21,6 +21,7 @@ class MachineAuth:
     on_error: takes the request and the error; returns what a view would, or None.
     rules: what paths ask of a machine. A rule wins over `exclude` and `required`.
     token_header: the header that carries the token, in place of Authorization.
+    binding: lets bound tokens in, with their proof. See `machine_auth.binding`.
     """
 
     def __init__(
@@ -33,10 +34,19 @@ class MachineAuth:
         on_error: Callable[[flask.Request, AuthError], object] | None = None,
         rules: Iterable[Rule] = (),
         token_header: str | None = None,
+        binding: Bindings = None,
     ) -> None:
         if verifier is None:
             raise ConfigurationError("MachineAuth needs a verifier: pass verifier=Verifier(...)")
-        self._guard = Guard(verifier, exclude, required, on_error, rules, token_header)
+        self._guard = guard_for(
+            verifier,
+            exclude=exclude,
+            required=required,
+            on_error=on_error,
+            rules=rules,
+            token_header=token_header,
+            binding=binding,
+        )
         if app is not None:
             self.init_app(app)
 

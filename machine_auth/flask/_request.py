@@ -1,5 +1,6 @@
 """Flask's current request, and what the guard made of it."""
 
+from collections.abc import MutableMapping
 from typing import Any
 
 import flask
@@ -21,6 +22,9 @@ class _View(RequestView):
 
     def paths(self) -> tuple[str, ...]:
         return (self._request.path,)
+
+    def connection(self) -> MutableMapping[str, Any]:
+        return self._request.environ
 
     def method(self) -> str:
         return self._request.method

@@ -1,5 +1,6 @@
 """OAuth's client-credentials grant and introspection. Each machine is a client."""
 
+import time
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import unquote_plus
@@ -7,14 +8,20 @@ from urllib.parse import unquote_plus
 from werkzeug.wrappers import Request, Response
 
 from machine_auth._calls.client_secret import SECRET_METHODS
-from machine_auth._common.errors import AuthError
+from machine_auth._common.errors import AuthError, InvalidTokenError
 from machine_auth._core.identity import all_claims_of
+from machine_auth._core.reading import promising_proof
+from machine_auth._keys.algorithms import KEY_KINDS
+from machine_auth._refresh.waiting import run
+from machine_auth.binding._proof import Expected, checked_proof
+from machine_auth.binding._replays import MemoryReplays
 from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY, DEFAULT_SKEW, payload_for
 from machine_auth.issuer._clerk.m2m import ApiError, M2mTokens
 from machine_auth.issuer._local import LocalIssuer, key_ring_of
 from machine_auth.issuer._web import MAX_BODY, Route, json_response, owner_of
 
 _TOKEN_PATH, _INTROSPECTION_PATH = "/oauth/token", "/oauth/introspect"
+_PROOF_AGE = 60
 
 
 class OAuthApi:
@@ -27,6 +34,7 @@ class OAuthApi:
         self._opaque = opaque
         self._machines = machines
         self._token_format = token_format
+        self._replays = MemoryReplays()
         self._verifier = issuer.verifier(verify_audience=False, leeway=0, permissions_claim=None)
 
     def routes(self) -> list[Route]:
@@ -41,6 +49,7 @@ class OAuthApi:
             "introspection_endpoint": base + _INTROSPECTION_PATH,
             "introspection_endpoint_auth_methods_supported": SECRET_METHODS,
             "grant_types_supported": ["client_credentials"],
+            "dpop_signing_alg_values_supported": list(KEY_KINDS),
             "response_types_supported": [],
         }
 
@@ -51,9 +60,18 @@ class OAuthApi:
         if form.get("grant_type") != "client_credentials":
             return _error(400, "unsupported_grant_type", "only client_credentials is offered")
         scopes = form.get("scope", "").split()
-        claims = {"client_id": client_id, "scope": " ".join(scopes), "permissions": scopes}
+        claims: dict[str, Any] = {
+            "client_id": client_id,
+            "scope": " ".join(scopes),
+            "permissions": scopes,
+        }
         if audience := form.getlist("resource") + form.getlist("audience"):
             claims["aud"] = audience
+        if "DPoP" in request.headers:
+            try:
+                claims["cnf"] = {"jkt": self._key_of(request)}
+            except AuthError as error:
+                return _error(400, "invalid_dpop_proof", error.hint)
         if self._token_format == "opaque":
             token = self._opaque.mint(client_id, "opaque", claims, DEFAULT_EXPIRY)["token"]
         else:
@@ -61,8 +79,20 @@ class OAuthApi:
                 self._issuer.issuer, client_id, claims, DEFAULT_EXPIRY, DEFAULT_SKEW
             )
             token = key_ring_of(self._issuer).sign(payload, typ="at+jwt")
-        granted = {"access_token": token, "token_type": "Bearer", "expires_in": DEFAULT_EXPIRY}
+        granted = {
+            "access_token": token,
+            "token_type": _type_of(claims),
+            "expires_in": DEFAULT_EXPIRY,
+        }
         return json_response(200, granted | ({"scope": claims["scope"]} if scopes else {}))
+
+    def _key_of(self, request: Request) -> str:
+        now, base = time.time(), self._issuer.issuer
+        expected = Expected("POST", base, (_TOKEN_PATH,), now - _PROOF_AGE, now + _PROOF_AGE)
+        proof = checked_proof(request.headers["DPoP"], expected)
+        if not run(self._replays.add(proof.name, proof.issued_at + _PROOF_AGE, now)):
+            raise InvalidTokenError("replayed_proof", "the DPoP proof has been used before")
+        return proof.thumbprint
 
     def _introspect(self, request: Request) -> Response:
         if isinstance(refusal := self._client_of(request), Response):
@@ -73,11 +103,11 @@ class OAuthApi:
             claims = self._claims_of(token)
         except (ApiError, AuthError):
             return json_response(200, {"active": False})
-        return json_response(200, claims | {"active": True, "token_type": "Bearer"})
+        return json_response(200, claims | {"active": True, "token_type": _type_of(claims)})
 
     def _claims_of(self, token: str) -> dict[str, Any]:
-        if "." in token:
-            return all_claims_of(self._verifier.verify(token))
+        if "." in token:  # the service that asks must prove any cnf
+            return all_claims_of(self._verifier.verify(promising_proof(token, MAX_BODY)[0]))
         record = self._opaque.verify(token, None)
         claims = {"aud": record["scopes"], **(record["claims"] or {}), "iss": self._issuer.issuer}
         claims |= {
@@ -101,6 +131,10 @@ class OAuthApi:
         if owner_of(secret, self._machines) != client_id:
             return _error(401, "invalid_client", "send a machine's id and its ak_ secret")
         return client_id
+
+
+def _type_of(claims: Mapping[str, Any]) -> str:
+    return "DPoP" if "cnf" in claims else "Bearer"
 
 
 def _error(status: int, code: str, description: str) -> Response:

@@ -74,6 +74,7 @@ def test_demo_passes_and_leaves_nothing_running():
     assert result.returncode == 0, result.stdout + result.stderr
     assert "POST /jobs -> 201 {'created_by': 'mch_worker'}" in result.stdout
     assert "revoked at the issuer -> 401 revoked" in result.stdout
+    assert "replayed -> 401 replayed_proof" in result.stdout
     assert_issuer_is_gone(result.stdout)
 
 

@@ -6,7 +6,7 @@ import shutil
 import sys
 from importlib.metadata import version
 
-from tests.bench import chart, growth, large_list, opaque, per_call, propagation, throughput
+from tests.bench import chart, dpop, growth, large_list, opaque, per_call, propagation, throughput
 from tests.bench.measuring import SIGNER, Targets
 from tests.support.http_server import Server
 
@@ -15,6 +15,7 @@ PARTS = {
     "rules": per_call.many_rules,
     "refusals": per_call.refusals,
     "opaque": opaque.opaque_tokens,
+    "dpop": dpop.bound_request,
     "revocation": per_call.revocation,
     "propagation": propagation.across_a_fleet,
     "large-list": large_list.at_scale,

@@ -9,13 +9,13 @@ import anyio
 import httpx
 import httpx2
 import pytest
-import requests
 
 from machine_auth import ConfigurationError
 from machine_auth.client import ClerkTokens, MachineTokenAuth, TokenRequestError
 from tests.support.clocks import settle
 from tests.support.forks import in_child
 from tests.support.http_server import Server, reply
+from tests.support.senders import CLIENTS, sender
 from tests.support.tokens import ABSENT, outcome
 
 REFUSED = reply(status=401, WWW_Authenticate='Bearer error="invalid_token"')
@@ -46,36 +46,9 @@ def auth(source):
     return MachineTokenAuth(source)
 
 
-@pytest.fixture(params=["httpx", "httpx async", "httpx2", "httpx2 async", "requests"])
+@pytest.fixture(params=CLIENTS)
 def send(request, auth):
-    """Send with each kind of client. `chunks` makes a body that cannot be sent twice."""
-    name, _, is_async = request.param.partition(" ")
-    library, its_auth = (httpx2, auth.for_httpx2()) if name == "httpx2" else (httpx, auth)
-
-    def with_requests(url, chunks=None, then_next=False, follow_redirects=False, **options):
-        with requests.Session() as session:
-            session.auth, data = auth, chunks and iter(chunks)
-            response = session.post(url, data, allow_redirects=follow_redirects, **options)
-            return session.send(response.next) if then_next else response
-
-    def sync(url, chunks=None, then_next=False, **options):
-        with library.Client(auth=its_auth, verify=False) as client:
-            body = {"content": iter(chunks)} if chunks else {}
-            response = client.post(url, **body, **options)
-            return client.send(response.next_request) if then_next else response
-
-    async def async_(url, chunks=None, then_next=False, **options):
-        async def stream():
-            for chunk in chunks:
-                yield chunk
-
-        async with library.AsyncClient(auth=its_auth, verify=False) as client:
-            response = await client.post(url, **{"content": stream()} if chunks else {}, **options)
-            return await client.send(response.next_request) if then_next else response
-
-    if is_async:
-        return lambda *arguments, **options: asyncio.run(async_(*arguments, **options))
-    return with_requests if name == "requests" else sync
+    return sender(request.param, auth)
 
 
 def tokens_seen(server):

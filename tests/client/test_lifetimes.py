@@ -71,6 +71,7 @@ def test_source_that_mints_gives_live_tokens_at_a_sane_rate_whatever_our_clock(l
 
 @settings(max_examples=300)
 @given(LIFETIMES, st.floats(0, 3), st.floats(0.1, 2), st.just(0) | st.floats(0, 0.5), PAUSES)
+@example(10, 0, 1.0625, 0.5, [(share, False) for share in (0.25, 0.75, 1, 1, 0.25)])
 @example(3600, 2, 2.001, 0, [(0.01, False)])
 @example(60, 0.7, 0.8, 0, [(0.8, False)] * 5 + [(0.29, False)] * 5)
 def test_rotating_file_never_gives_an_expired_token(life, age, period, skew, pauses):

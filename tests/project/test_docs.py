@@ -102,6 +102,11 @@ def test_opaque_tokens_page(monkeypatch, tmp_path):
         assert page.oauth.verify(token).permissions == {"jobs:read"}
 
 
+def test_binding_page():
+    page = run_page("binding")
+    assert (page.first.status_code, page.again.status_code) == (404, 401)
+
+
 def test_testing_page():
     run_page("testing").test_jobs_need_a_permission()
 

@@ -1,0 +1,103 @@
+"""Tokens that are bound to the caller's TLS certificate (RFC 8705)."""
+
+import re
+from collections.abc import Mapping
+from hashlib import sha256
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+from joserfc.util import urlsafe_b64encode
+
+from machine_auth._common import options
+from machine_auth._common.errors import InvalidTokenError
+from machine_auth._http.guard import Binding
+from machine_auth._http.request import HeaderName, RequestView
+from machine_auth._keys.pem import UnusableKeyError, from_base64
+
+_MAX_SIZE = 65_536
+_PEM = re.compile(r"\s*+-----BEGIN CERTIFICATE-----([^-]*+)-----END CERTIFICATE-----")
+_IS_ENVOYS = re.compile(r"(?:by|hash|cert|chain|subject|uri|dns)=", re.IGNORECASE).match
+_ENVOYS_PAIR = re.compile(r'\s*+(\w++)=("(?:[^"\\]|\\.)*+"|[^",;]*+)([,;]|\Z)')
+
+
+class ClientCertificate(Binding):
+    """Lets a token with `cnf["x5t#S256"]` in, if the caller has that certificate.
+
+    header: where a proxy puts the certificate. It must overwrite whatever the caller sent there,
+        since a certificate is public. By default, only the server's own TLS connection counts.
+    required: also refuse tokens that are not bound.
+    """
+
+    def __init__(self, *, header: str | None = None, required: bool = False) -> None:
+        name = None if header is None else HeaderName(options.header_name("header", header))
+        self._machine_auth_certificates = Certificates(name, options.flag("required", required))
+
+
+class Certificates(NamedTuple):
+    """What stands behind a `ClientCertificate`."""
+
+    header: HeaderName | None
+    required: bool
+
+    def check(self, request: RequestView, thumbprint: str) -> None:
+        """Raise unless the request came with the certificate that has this thumbprint."""
+        if self.header is None:
+            digest, place = _hash_from_server(request.connection()), "the TLS connection"
+        else:
+            digest, place = _hash_from_proxy(request.header(self.header) or ""), self.header.text
+        if digest is None:
+            raise InvalidTokenError("wrong_binding", f"{place} has no client certificate")
+        if urlsafe_b64encode(digest).decode() != thumbprint:
+            raise InvalidTokenError(
+                "wrong_binding", f"the certificate in {place} is not the token's"
+            )
+
+
+def certificates_of(binding: ClientCertificate) -> Certificates:
+    """Return what stands behind the face."""
+    return binding._machine_auth_certificates  # noqa: SLF001 - a named accessor
+
+
+def _hash_from_server(connection: Mapping[str, Any]) -> bytes | None:
+    if get_certificate := getattr(connection.get("gunicorn.socket"), "getpeercert", None):
+        der = get_certificate(binary_form=True)
+        return sha256(der).digest() if der else None
+    tls = (connection.get("extensions") or {}).get("tls") or {}  # ASGI's TLS extension
+    leaf = next(iter(tls.get("client_cert_chain") or ()), None) or connection.get("SSL_CLIENT_CERT")
+    return _hash_of(leaf) if leaf else None
+
+
+def _hash_from_proxy(header: str) -> bytes | None:
+    if len(header) > _MAX_SIZE:
+        return None
+    if _IS_ENVOYS(header):
+        return _hash_from_envoy(header)
+    text = unquote(header)
+    if "," in text and text.lstrip().startswith(("-", ":")):
+        return None  # two headers, of which the caller may have written one
+    return _hash_of(text.partition(",")[0].strip(" :"))  # Traefik sends a chain, the leaf first
+
+
+def _hash_from_envoy(header: str) -> bytes | None:
+    """Take the last hop's element. Only that is sure to be the work of the proxy next to us."""
+    element: dict[str, str] = {}
+    position = 0
+    while position < len(header):
+        if not (pair := _ENVOYS_PAIR.match(header, position)):
+            return None
+        element[pair[1].lower()] = pair[2].strip('"')
+        if pair[3] == ",":
+            element.clear()
+        position = pair.end()
+    if re.fullmatch(r"[0-9A-Fa-f]{64}", element.get("hash", "")):
+        return bytes.fromhex(element["hash"])
+    return _hash_of(unquote(element.get("cert", "")))
+
+
+def _hash_of(pem_or_base64: str) -> bytes | None:
+    pem = _PEM.match(pem_or_base64)
+    try:
+        der = from_base64(pem[1] if pem else pem_or_base64)
+    except UnusableKeyError:
+        return None
+    return sha256(der).digest() if der else None
