@@ -15,6 +15,7 @@ from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import MultiIssuerVerifier
 from machine_auth._core.stats import VerifierStats
 from machine_auth._core.verifier import Verifier
+from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.rule import Rule
 from machine_auth._keys.remote import RemoteKeys
 from machine_auth._keys.static import StaticKeys
@@ -32,6 +33,7 @@ __all__ = [
     "MissingTokenError",
     "MultiIssuerVerifier",
     "RemoteKeys",
+    "ResourceMetadata",
     "Rule",
     "SourceStats",
     "StaticKeys",

@@ -12,6 +12,7 @@ from machine_auth._common.errors import AuthError
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
 from machine_auth._http.guard import Bindings, guard_for
+from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.requirements import ANY_MACHINE
 from machine_auth._http.rule import Rule
@@ -32,6 +33,7 @@ class MachineAuthMiddleware:
     rules: what paths ask of a machine. A rule wins over `exclude` and `required`.
     token_header: the header that carries the token, in place of Authorization.
     binding: lets bound tokens in, with their proof. See `machine_auth.binding`.
+    metadata: tells callers where to get a token (RFC 9728).
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class MachineAuthMiddleware:
         rules: Iterable[Rule] = (),
         token_header: str | None = None,
         binding: Bindings = None,
+        metadata: ResourceMetadata | None = None,
     ) -> None:
         self.app = app
         self._guard = guard_for(
@@ -55,6 +58,7 @@ class MachineAuthMiddleware:
             rules=rules,
             token_header=token_header,
             binding=binding,
+            metadata=metadata,
         )
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
@@ -106,7 +110,7 @@ class _Exchange(RequestView):
 
     def refuse(self, error: AuthError) -> Iterable[bytes]:
         status, headers, body = self.visit.refuse(error)
-        on_error = self.visit.guard.on_error
+        on_error = self.visit.on_error
         response: Any = on_error(Request(self._environ), error) if on_error else None
         # PEP 3333: only a call with exc_info may replace headers that were already given.
         exc_info = [(type(error), error, error.__traceback__)] if self._has_started else []

@@ -1,7 +1,7 @@
 """The guard: given a request, says who is calling and whether they may go on."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from machine_auth._common import options
 from machine_auth._common.errors import AuthError, ConfigurationError, ForbiddenError, made_by_view
@@ -9,14 +9,12 @@ from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier, members_of, refusals_of
 from machine_auth._core.verifier import engine_of
 from machine_auth._http.bearer import bearer_token
+from machine_auth._http.metadata import resource_of
 from machine_auth._http.paths import ExcludedPaths
 from machine_auth._http.refusal import Offers, RefusalLog
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.rule import Rule
 from machine_auth._http.visit import Visit
-
-if TYPE_CHECKING:
-    from machine_auth._http.rule_book import RuleBook
 
 
 class Binding:
@@ -26,13 +24,28 @@ class Binding:
 Bindings: TypeAlias = Binding | Iterable[Binding] | None
 
 
-def guard_for(verifier: AnyVerifier, *, binding: Bindings = None, **options: Any) -> "Guard":
-    """Return a guard. One that asks for proofs is a class apart, so the plain one need not."""
-    if binding is None:
-        return Guard(verifier, **options)
-    from machine_auth.binding._guard import BoundGuard
+class LastStep(Protocol):
+    """Follows the verdict, for those who gave `rules` or `metadata`."""
 
-    return BoundGuard(verifier, binding, **options)
+    def apply(self, request: RequestView, visit: Visit) -> Visit:
+        """Stop the visit, if that is due."""
+
+
+def guard_for(
+    verifier: AnyVerifier, *, binding: Bindings = None, metadata: object = None, **options: Any
+) -> "Guard":
+    """Return a guard. Each option's code is imported only by those who use it."""
+    if binding is None:
+        guard = Guard(verifier, **options)
+    else:
+        from machine_auth.binding._guard import BoundGuard
+
+        guard = BoundGuard(verifier, binding, **options)
+    if metadata is not None:
+        from machine_auth._http.publishing import Publisher
+
+        guard.last_step = Publisher(resource_of(metadata), guard, guard.last_step)
+    return guard
 
 
 class Guard:
@@ -50,6 +63,7 @@ class Guard:
         asgi_app: object = None,
     ) -> None:
         self._engines = {each.issuer: each for each in map(engine_of, members_of(verifier))}
+        self.issuers = tuple(self._engines)
         if on_error is not None and not callable(on_error):
             raise ConfigurationError("on_error must be a function of (request, error)")
         self.verifier = verifier
@@ -60,8 +74,7 @@ class Guard:
         self.offers = Offers()
         self.refusals = refusals_of(verifier)
         self._token_in: Callable[[str | None], str] = bearer_token
-        self._rules: RuleBook | None = None
-        # Each option is imported only by those who use it.
+        self.last_step: LastStep | None = None
         if token_header is not None:
             from machine_auth._http.token_header import reader_of
 
@@ -70,12 +83,8 @@ class Guard:
         if rules := list(rules) if isinstance(rules, Iterable) else [rules]:
             from machine_auth._http import rule_book
 
-            self._rules = rule_book.RuleBook(rules, tuple(self._engines), asgi_app)
-
-    @property
-    def has_rules(self) -> bool:
-        """Whether any were given."""
-        return self._rules is not None
+            self.last_step = rule_book.RuleBook(rules, self.issuers, asgi_app)
+        self.has_rules = bool(rules)
 
     def judge(self, request: RequestView) -> Visit:
         """Verify the request's token. A failure is kept, for a decorator may need it later."""
@@ -86,7 +95,7 @@ class Guard:
             visit.identity = self.verifier.verify(token_in(request.header(self.header)))
         except AuthError as error:
             self._note_failure(request, visit, error)
-        return visit if self._rules is None else self._rules.apply(request, visit)
+        return visit if self.last_step is None else self.last_step.apply(request, visit)
 
     async def ajudge(self, request: RequestView) -> Visit:
         """Like `judge`, but never blocks the event loop."""
@@ -96,7 +105,11 @@ class Guard:
             visit.identity = await self.verifier.averify(token_in(request.header(self.header)))
         except AuthError as error:
             self._note_failure(request, visit, error)
-        return visit if self._rules is None else self._rules.apply(request, visit)
+        return visit if self.last_step is None else self.last_step.apply(request, visit)
+
+    def ways_to_send_a_token(self) -> dict[str, object]:
+        """Return those members of the resource's metadata."""
+        return {"bearer_methods_supported": ["header"]}
 
     def explained(self, error: ForbiddenError, identity: MachineIdentity) -> ForbiddenError:
         """Add to the hint if the verifier may be looking for permissions in the wrong place."""

@@ -4,11 +4,13 @@ A decorator and `get_identity` refuse by raising, and the app's handlers may mak
 So the refusal is also noted here, and each adapter asks for it as the response passes by.
 """
 
-from typing import TYPE_CHECKING, cast
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
 
 from machine_auth._common.errors import (
     AuthError,
     ConfigurationError,
+    MissingTokenError,
     UnavailableError,
     made_by_view,
     without_hint,
@@ -34,8 +36,19 @@ class Visit:
     is_under_rule = False
     scheme = "Bearer"
     _is_counted = False
+    _own_reply: Refusal | None = None
     _raised: AuthError | None = None
     _logged: AuthError | None = None
+
+    @property
+    def on_error(self) -> Callable[..., Any] | None:
+        """The user's function, unless what stopped the request is no error of the caller's."""
+        return None if self._own_reply else self.guard.on_error
+
+    def serve(self, reply: Refusal) -> None:
+        """Stop the request as a refusal would, but to give it this reply."""
+        self._own_reply = reply
+        self.stopped_by = MissingTokenError("missing_token", "none is needed here")
 
     def note_crash(self, error: BaseException) -> None:
         """Say what the app failed on. Anything but an AuthError keeps the 500 that it deserves."""
@@ -61,6 +74,8 @@ class Visit:
     def refuse(self, error: AuthError) -> Refusal:
         """Log the hint, and return the default response."""
         self.is_refused = True
+        if self._own_reply:
+            return self._own_reply
         self.count(error)
         made_by_view.set(None)
         if error is not self._logged:

@@ -11,6 +11,7 @@ from machine_auth._common.log import logger
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
 from machine_auth._http.guard import Bindings, guard_for
+from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.placement import check_routes
 from machine_auth._http.requirements import ANY_MACHINE
 from machine_auth._http.rule import Rule
@@ -30,6 +31,7 @@ class MachineAuthMiddleware:
     rules: what paths ask of a machine. A rule wins over `exclude` and `required`.
     token_header: the header that carries the token, in place of Authorization.
     binding: lets bound tokens in, with their proof. See `machine_auth.binding`.
+    metadata: tells callers where to get a token (RFC 9728).
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class MachineAuthMiddleware:
         rules: Iterable[Rule] = (),
         token_header: str | None = None,
         binding: Bindings = None,
+        metadata: ResourceMetadata | None = None,
     ) -> None:
         self.app = app
         self._routes_are_checked = False
@@ -56,6 +59,7 @@ class MachineAuthMiddleware:
                 rules=rules,
                 token_header=token_header,
                 binding=binding,
+                metadata=metadata,
                 asgi_app=app,
             )
         except ConfigurationError as error:

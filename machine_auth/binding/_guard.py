@@ -66,7 +66,7 @@ class BoundGuard(Guard):
             visit.identity = run(self._prove(request, visit, self.verifier.verify(token), digest))
         except AuthError as error:
             self._note_failure(request, visit, error)
-        return visit if self._rules is None else self._rules.apply(request, visit)
+        return visit if self.last_step is None else self.last_step.apply(request, visit)
 
     async def ajudge(self, request: RequestView) -> Visit:
         """Like `judge`, but never blocks the event loop."""
@@ -78,7 +78,17 @@ class BoundGuard(Guard):
             visit.identity = await arun(self._prove(request, visit, unproven, digest))
         except AuthError as error:
             self._note_failure(request, visit, error)
-        return visit if self._rules is None else self._rules.apply(request, visit)
+        return visit if self.last_step is None else self.last_step.apply(request, visit)
+
+    def ways_to_send_a_token(self) -> dict[str, object]:
+        """Add the bindings."""
+        ways = super().ways_to_send_a_token()
+        if self.proofs:
+            ways["dpop_signing_alg_values_supported"] = list(KEY_KINDS)
+            ways["dpop_bound_access_tokens_required"] = self.offers.schemes == ["DPoP"]
+        if self.certificates:
+            ways["tls_client_certificate_bound_access_tokens"] = True
+        return ways
 
     def _token_of(self, request: RequestView, visit: Visit) -> str:
         header = request.header(self.header)

@@ -92,13 +92,13 @@ def _with_vary(visit: Visit, response: Any) -> Any:
 
 
 async def _arefuse(request: HttpRequest, visit: Visit, error: AuthError) -> Any:
-    if visit.guard.on_error:  # it may use the database
+    if visit.on_error:  # it may use the database
         return await sync_to_async(_refuse)(request, visit, error)
     return _refuse(request, visit, error)
 
 
 def _refuse(request: HttpRequest, visit: Visit, error: AuthError) -> Any:
     status, headers, body = visit.refuse(error)
-    on_error = visit.guard.on_error
+    on_error = visit.on_error
     response = as_sync(on_error)(request, error) if on_error else None
     return HttpResponse(body, status=status, headers=headers) if response is None else response

@@ -18,7 +18,7 @@ from machine_auth._core.verifier import Verifier
 from machine_auth._http.guard import Guard, guard_for
 
 _VERIFIER_KEYS = [name.upper() for name in inspect.signature(Verifier).parameters]
-_GUARD_KEYS = ["EXCLUDE", "REQUIRED", "ON_ERROR", "RULES", "TOKEN_HEADER", "BINDING"]
+_GUARD_KEYS = ["EXCLUDE", "REQUIRED", "ON_ERROR", "RULES", "TOKEN_HEADER", "BINDING", "METADATA"]
 _KNOWN_KEYS = ["VERIFIER", *_GUARD_KEYS, "USER", *_VERIFIER_KEYS]
 _IMPORTABLE_KEYS = (
     "VERIFIER",
@@ -31,6 +31,7 @@ _IMPORTABLE_KEYS = (
     "CLOCK",
     "INTROSPECTION",
     "BINDING",
+    "METADATA",
 )
 
 

@@ -7,6 +7,7 @@ import flask
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._core.multi import AnyVerifier
 from machine_auth._http.guard import Bindings, Guard, guard_for
+from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.rule import Rule
 from machine_auth.flask._hooks import Hooks
 
@@ -22,6 +23,7 @@ class MachineAuth:
     rules: what paths ask of a machine. A rule wins over `exclude` and `required`.
     token_header: the header that carries the token, in place of Authorization.
     binding: lets bound tokens in, with their proof. See `machine_auth.binding`.
+    metadata: tells callers where to get a token (RFC 9728).
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class MachineAuth:
         rules: Iterable[Rule] = (),
         token_header: str | None = None,
         binding: Bindings = None,
+        metadata: ResourceMetadata | None = None,
     ) -> None:
         if verifier is None:
             raise ConfigurationError("MachineAuth needs a verifier: pass verifier=Verifier(...)")
@@ -46,6 +49,7 @@ class MachineAuth:
             rules=rules,
             token_header=token_header,
             binding=binding,
+            metadata=metadata,
         )
         if app is not None:
             self.init_app(app)

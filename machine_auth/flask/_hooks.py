@@ -124,7 +124,7 @@ class Hooks:
 
     def _refuse(self, visit: Visit, error: AuthError) -> Any:
         setattr(flask.g, _REFUSED, True)
-        app, on_error = self._app, visit.guard.on_error
+        app, on_error = self._app, visit.on_error
         status, headers, body = visit.refuse(error)
         response = app.ensure_sync(on_error)(current_request(), error) if on_error else None
         return app.response_class(body, status, headers) if response is None else response

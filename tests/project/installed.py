@@ -26,9 +26,9 @@ def missing_extra(action):
         return str(error).partition("machine-auth[")[2].partition("]")[0]
 
 
-for module in ("starlette", "client", "testing"):
+for module in ("starlette", "client", "testing", "binding", "introspection"):
     load(module)
-for module in ("flask", "django", "fastapi"):
+for module in ("flask", "django", "fastapi", "mcp"):
     assert missing_extra(lambda module=module: load(module)) == module
 assert missing_extra(lambda: load("revocation").RedisRevocations("redis://127.0.0.1")) == "redis"
 

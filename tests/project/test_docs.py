@@ -54,6 +54,7 @@ def statuses(app, call, verifier, request):
         ("fastapi", "app", call_asgi, "POST /jobs", [401, 403, 200]),
         ("flask", "app", call_wsgi, "POST /jobs", [401, 403, 200]),
         ("protecting-routes", "app", call_wsgi, "POST /api/jobs", [401, 403, 404]),
+        ("mcp", "app", call_asgi, "GET /elsewhere", [401, 404, 404]),
         ("flask", "application", call_wsgi, "GET /whoami", [401, 200, 200]),
     ],
 )

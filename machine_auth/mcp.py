@@ -1,0 +1,69 @@
+"""The official MCP SDK: a `token_verifier` for its servers, and `get_identity` for their tools."""
+
+import math
+
+from machine_auth._common import extras
+
+extras.require("mcp", "mcp")
+
+from mcp.server.auth.middleware.auth_context import get_access_token
+from mcp.server.auth.provider import AccessToken
+from pydantic import ConfigDict, Field
+
+from machine_auth._common.errors import AuthError, ConfigurationError, UnavailableError
+from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.multi import AnyVerifier, members_of
+from machine_auth._core.verifier import engine_of
+from machine_auth._http.refusal import RefusalLog
+
+__all__ = ["MachineTokenVerifier", "get_identity"]
+
+
+class _MachineAccess(AccessToken):
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+
+    token: str = Field(repr=False)
+    identity: MachineIdentity = Field(exclude=True)
+
+
+class MachineTokenVerifier:
+    """Lets the SDK check tokens with your verifier. A machine's permissions are its scopes."""
+
+    def __init__(self, verifier: AnyVerifier) -> None:
+        engines = map(engine_of, members_of(verifier))
+        self._audiences = {name for engine in engines for name in engine.rules.audience}
+        self._verifier = verifier
+        self._log = RefusalLog()
+
+    async def verify_token(self, token: str) -> AccessToken | None:
+        """Return None for a bad token. In an outage raise, so that no token gets the blame."""
+        try:
+            identity = await self._verifier.averify(token)
+        except AuthError as error:
+            self._log.record(error)
+            if isinstance(error, UnavailableError):
+                raise
+            return None
+        urls = [name for name in identity.audience if "://" in name]
+        return _MachineAccess(
+            token=token,
+            identity=identity,
+            # The SDK ties a session to these three.
+            client_id=identity.machine_id,
+            subject=identity.machine_id,
+            claims=identity.claims | {"iss": identity.issuer},
+            scopes=sorted(identity.permissions),
+            expires_at=math.ceil(identity.expires_at.timestamp()),
+            resource=max(urls, key=self._audiences.__contains__, default=None),
+        )
+
+
+def get_identity() -> MachineIdentity:
+    """Return the machine that called the current tool, resource or prompt."""
+    access = get_access_token()
+    if not isinstance(access, _MachineAccess):
+        raise ConfigurationError(
+            "no MachineTokenVerifier saw this request: give it to the server as token_verifier, "
+            "with auth=AuthSettings(...), and serve over HTTP"
+        )
+    return access.identity

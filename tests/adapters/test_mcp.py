@@ -1,0 +1,131 @@
+"""The official SDK, on both sides."""
+
+import asyncio
+import contextlib
+import time
+
+import httpx2
+import pytest
+from mcp import Client
+from mcp.client.oauth import ClientCredentialsAuth
+from mcp.client.streamable_http import streamable_http_client
+from mcp.server.auth.middleware.auth_context import get_access_token
+from mcp.server.auth.settings import AuthSettings
+from mcp.server.mcpserver import MCPServer
+from starlette.testclient import TestClient
+
+from examples.demo import servers
+from machine_auth import ConfigurationError, MultiIssuerVerifier
+from machine_auth.asgi import MachineAuthMiddleware
+from machine_auth.mcp import MachineTokenVerifier, get_identity
+from tests.support.tokens import ISSUER, Signer
+
+URL = "http://127.0.0.1:8000/mcp"
+SIGNER, PARTNER = Signer(), Signer("other", issuer="https://partner.test")
+HELLO = {
+    "protocolVersion": "2025-06-18",
+    "capabilities": {},
+    "clientInfo": {"name": "a", "version": "1"},
+}
+
+
+def test_sdks_client_finds_the_issuer_gets_a_token_and_calls_what_it_may(tmp_path):
+    async def session(url):
+        async with httpx2.AsyncClient(timeout=60) as http:
+            challenge = (await http.post(url)).headers["WWW-Authenticate"]
+            metadata = (await http.get(challenge.split('"')[1])).json()
+        (found,) = metadata["authorization_servers"]
+        credentials = {"client_id": "mch_agent", "client_secret": "ak_1", "scopes": ["jobs:read"]}
+        auth = ClientCredentialsAuth(metadata["resource"], issuer=found, **credentials)
+        async with (
+            httpx2.AsyncClient(auth=auth, timeout=60) as http,
+            Client(streamable_http_client(url, http_client=http)) as client,
+        ):
+            return await client.call_tool("whoami"), await client.call_tool(
+                "create_job", {"name": "a"}
+            )
+
+    with (
+        servers.issuer("--key-file", tmp_path / "key", "--machine=mch_agent=ak_1") as issuer,
+        servers.web_server(
+            "uvicorn", "examples.mcp_server:app", env={"MACHINE_AUTH_ISSUER": issuer.url}
+        ) as api,
+    ):
+        allowed, refused = asyncio.run(session(api.url + "/mcp"))
+    assert (allowed.is_error, allowed.content[0].text) == (False, "mch_agent")
+    assert (refused.is_error, "needs the permission jobs:write" in refused.content[0].text) == (
+        True,
+        True,
+    )
+
+
+@contextlib.contextmanager
+def served(verifier, wrap=lambda app: app, **settings):
+    """Yield a function that sends one JSON-RPC message."""
+    auth = AuthSettings(issuer_url=ISSUER, **{"resource_server_url": None} | settings)
+    server = MCPServer("jobs", token_verifier=MachineTokenVerifier(verifier), auth=auth)
+
+    @server.tool()
+    def held() -> str:
+        assert get_access_token().token not in repr(get_access_token())
+        return " ".join(sorted(get_identity().permissions))
+
+    def send(headers, method="initialize", params=HELLO, **session):
+        message = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+        accepted = {"Accept": "application/json, text/event-stream"}
+        return client.post(URL, json=message, headers=headers | accepted | session)
+
+    app = wrap(server.streamable_http_app(json_response=True))
+    with TestClient(app, raise_server_exceptions=False) as client:
+        yield send
+
+
+def test_session_is_one_machines_and_each_call_has_its_own_tokens_identity():
+    with served(MultiIssuerVerifier(SIGNER.verifier(), PARTNER.verifier())) as send:
+        session = {
+            "Mcp-Session-Id": send(SIGNER.bearer(permissions="admin")).headers["Mcp-Session-Id"]
+        }
+
+        def call(headers):
+            return send(headers, "tools/call", {"name": "held"}, **session)
+
+        for permissions in ("admin", "read"):
+            result = call(SIGNER.bearer(permissions=permissions)).json()["result"]
+            assert result["content"][0]["text"] == permissions
+        for stranger in (SIGNER.bearer(sub="mch_other", client_id="mch_cron"), PARTNER.bearer()):
+            assert call(stranger).status_code == 404
+
+
+def test_sdks_own_scope_and_resource_checks_work(caplog):
+    settings = {
+        "resource_server_url": URL,
+        "validate_token_resource": True,
+        "required_scopes": ["read"],
+    }
+    with served(SIGNER.verifier(audience=[URL, "mch_api"]), **settings) as send:
+        for claims, status in [
+            ({"aud": ["https://other.test", "mch_api", URL], "permissions": "read"}, 200),
+            ({"aud": URL}, 403),
+            ({"aud": "mch_api", "permissions": "read"}, 401),
+            ({"aud": URL, "permissions": "read", "exp": time.time() - 60}, 401),
+            ({"aud": URL, "permissions": "read", "cnf": {"jkt": "a"}}, 401),
+        ]:
+            assert send(SIGNER.bearer(**claims)).status_code == status
+    assert "refused a request: expired" in caplog.text
+
+
+@pytest.mark.parametrize(("has_middleware", "status"), [(False, 500), (True, 503)])
+def test_outage_is_never_a_bad_token(server, has_middleware, status):
+    verifier = SIGNER.verifier(jwks_url=server.url)
+    with served(
+        verifier, lambda app: MachineAuthMiddleware(app, verifier) if has_middleware else app
+    ) as send:
+        response = send(SIGNER.bearer())
+    assert (response.status_code, "WWW-Authenticate" in response.headers) == (status, False)
+
+
+def test_misuse_is_named():
+    with pytest.raises(ConfigurationError, match="token_verifier"):
+        get_identity()
+    with pytest.raises(ConfigurationError, match="must be a Verifier"):
+        MachineTokenVerifier(None)

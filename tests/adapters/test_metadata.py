@@ -1,0 +1,111 @@
+"""RFC 9728, in every adapter."""
+
+import pytest
+from werkzeug.datastructures import WWWAuthenticate
+
+from machine_auth import ConfigurationError, MultiIssuerVerifier, ResourceMetadata, Rule
+from machine_auth.binding import ClientCertificate, DPoP
+from tests.support.apps import BUILDERS, Service
+from tests.support.tokens import ISSUER, Signer
+
+HOST, PATH = "https://jobs.example.com", "/.well-known/oauth-protected-resource"
+
+
+@pytest.fixture(params=BUILDERS)
+def service(request):
+    made = Service(request.param)
+    with made.stack:
+        yield made
+
+
+@pytest.mark.parametrize("prefix", ["", "/api"])
+def test_document_needs_no_token_and_comes_from_the_configuration(service, signer, prefix, caplog):
+    verifier = MultiIssuerVerifier(signer.verifier(), Signer(issuer="https://b.test/").verifier())
+    service.start(
+        verifier,
+        metadata=ResourceMetadata(f"{HOST}{prefix}/mcp", scopes=["read", "write"]),
+        rules=[Rule("/*", permissions="admin")],
+        on_error=lambda *_: service.teapot(),
+    )
+    path, forged = f"{PATH}{prefix}/mcp", [("Host", "evil.test"), ("X-Forwarded-Host", "evil.test")]
+    for authorization in ([], ["Bearer junk"], [f"Bearer {signer.token()}"]):
+        answer = service.request(path, *authorization, prefix=prefix, headers=forged)
+        assert (answer.status, answer.headers["Content-Type"]) == (200, "application/json")
+        assert answer.json == {
+            "resource": f"{HOST}{prefix}/mcp",
+            "authorization_servers": [ISSUER, "https://b.test/"],
+            "scopes_supported": ["read", "write"],
+            "bearer_methods_supported": ["header"],
+        }
+    for method in ("HEAD", "OPTIONS"):
+        answer = service.request(path, method=method, prefix=prefix)
+        assert (answer.status, answer.headers["Access-Control-Allow-Origin"]) == (200, "*")
+    assert (service.reached, verifier.stats().refusals, caplog.text) == ([], {}, "")
+    for other, method in [(path, "POST"), (PATH, "GET"), (path + "/a", "GET")]:
+        assert service.request(other, method=method, prefix=prefix).status == 418
+
+
+def test_every_challenge_names_the_document(service, signer):
+    rules = [Rule("/whoami", permissions=["a", "b"])]
+    service.start(signer.verifier(), metadata=ResourceMetadata(HOST + "/"), rules=rules)
+    for authorization, parameters in [
+        ([], ""),
+        (["Bearer"], 'error="invalid_request", '),
+        (["Bearer junk"], 'error="invalid_token", '),
+        ([f"Bearer {signer.token()}"], 'error="insufficient_scope", scope="a b", '),
+    ]:
+        challenge = service.request("/whoami", *authorization).headers["WWW-Authenticate"]
+        assert challenge == f'Bearer {parameters}resource_metadata="{HOST}{PATH}"'
+    assert "scopes_supported" not in service.request(PATH).json
+
+
+@pytest.mark.parametrize(
+    ("resource", "location", "routed"),
+    [
+        (HOST + '/a"b\\, c=d', f"{HOST}{PATH}/a%22b%5C%2C%20c=d", '/a"b\\, c=d'),
+        (HOST + "/é%2F/", f"{HOST}{PATH}/%C3%A9%2F/", "/é//"),
+        ("https://bücher.example:8443", f"https://xn--bcher-kva.example:8443{PATH}", ""),
+        ("http://[::1]:8000/mcp", f"http://[::1]:8000{PATH}/mcp", "/mcp"),
+    ],
+)
+def test_challenge_is_valid_for_any_configured_text(signer, resource, location, routed):
+    metadata = ResourceMetadata(resource, scopes='a"\r\nb')
+    service = Service("wsgi").start(signer.verifier(), metadata=metadata)
+    challenge = WWWAuthenticate.from_header(service.request("/").headers["WWW-Authenticate"])
+    assert dict(challenge.parameters) == {"resource_metadata": location}
+    assert service.request(PATH + routed).json["resource"] == resource
+
+
+@pytest.mark.parametrize(
+    ("binding", "required", "certificates"),
+    [
+        (DPoP(HOST), False, None),
+        (DPoP(HOST, required=True), True, None),
+        ([DPoP(HOST, required=True), ClientCertificate()], False, True),
+        (ClientCertificate(), None, True),
+    ],
+)
+def test_document_and_challenges_follow_the_bindings(signer, binding, required, certificates):
+    service = Service("asgi").start(
+        signer.verifier(), metadata=ResourceMetadata(HOST), binding=binding
+    )
+    document, challenge = (
+        service.request(PATH).json,
+        service.request("/").headers["WWW-Authenticate"],
+    )
+    assert document.get("dpop_bound_access_tokens_required") is required
+    assert document.get("tls_client_certificate_bound_access_tokens") is certificates
+    assert ("ES256" in document.get("dpop_signing_alg_values_supported", ())) == (
+        required is not None
+    )
+    assert challenge.count("resource_metadata=") == (2 if required is False else 1)
+
+
+@pytest.mark.parametrize(
+    "resource", ["jobs", "http://a.test", HOST + "?a", HOST + "#", HOST + "/\n/"]
+)
+def test_unusable_resource_is_refused(signer, resource):
+    with pytest.raises(ConfigurationError, match="resource"):
+        ResourceMetadata(resource)
+    with pytest.raises(ConfigurationError, match="ResourceMetadata"):
+        Service("wsgi").start(signer.verifier(), metadata=resource)
