@@ -11,7 +11,7 @@ from machine_auth._common.errors import InvalidTokenError
 from machine_auth._core import clerk
 
 _MAX_DEPTH = 64
-_MAX_KEPT_HEADER = 256
+_MAX_KEPT_HEADER = 512
 _CONTAINERS = (dict, list)
 # To the standard alphabet. The characters that only it allows become one that neither does.
 _FROM_URLSAFE = bytes.maketrans(b"-_+/=", b"+/!!!")

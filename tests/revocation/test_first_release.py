@@ -1,6 +1,7 @@
 """A fleet in mid-upgrade: the first release's own code runs beside today's, on one store."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -35,10 +36,10 @@ def old(valkey, tmp_path):
     if archive.returncode:
         pytest.skip("this checkout has no history to take the first release from")
     subprocess.run(["tar", "-x"], cwd=tmp_path, input=archive.stdout, check=True)
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(
-        [sys.executable, "-c", PROGRAM, valkey.url], cwd=tmp_path, **pipes
-    ) as run:
+    how = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    # Its package has our name, so its lines would count as ours.
+    how["env"] = {name: value for name, value in os.environ.items() if "COVERAGE" not in name}
+    with subprocess.Popen([sys.executable, "-c", PROGRAM, valkey.url], cwd=tmp_path, **how) as run:
 
         def call(method, *arguments, **options):
             print(json.dumps([method, arguments, options]), file=run.stdin, flush=True)
