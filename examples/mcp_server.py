@@ -4,6 +4,7 @@ Install the mcp extra. Set MACHINE_AUTH_ISSUER, and BASE_URL to the URL that cal
 """
 
 import os
+from urllib.parse import urlsplit
 
 from mcp.server.auth.settings import AuthSettings
 from mcp.server.mcpserver import MCPServer
@@ -38,4 +39,5 @@ def create_job(name: str) -> str:
 
 
 metadata = ResourceMetadata(url, scopes=["jobs:read", "jobs:write"])
-app = MachineAuthMiddleware(server.streamable_http_app(), verifier, metadata=metadata)
+mcp_app = server.streamable_http_app(host=urlsplit(url).hostname)  # by default, only loopback
+app = MachineAuthMiddleware(mcp_app, verifier, metadata=metadata)

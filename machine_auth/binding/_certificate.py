@@ -16,6 +16,7 @@ from machine_auth._keys.pem import UnusableKeyError, from_base64
 
 _MAX_SIZE = 65_536
 _PEM = re.compile(r"\s*+-----BEGIN CERTIFICATE-----([^-]*+)-----END CERTIFICATE-----")
+_IS_BASE64 = re.compile(r"[A-Za-z0-9+/]++={0,2}").fullmatch
 _IS_ENVOYS = re.compile(r"(?:by|hash|cert|chain|subject|uri|dns)=", re.IGNORECASE).match
 _ENVOYS_PAIR = re.compile(r'\s*+(\w++)=("(?:[^"\\]|\\.)*+"|[^",;]*+)([,;]|\Z)')
 
@@ -72,10 +73,11 @@ def _hash_from_proxy(header: str) -> bytes | None:
         return None
     if _IS_ENVOYS(header):
         return _hash_from_envoy(header)
-    text = unquote(header)
-    if "," in text and text.lstrip().startswith(("-", ":")):
-        return None  # two headers, of which the caller may have written one
-    return _hash_of(text.partition(",")[0].strip(" :"))  # Traefik sends a chain, the leaf first
+    leaf, *chain = unquote(header).split(",")
+    # Traefik sends a chain in bare base64. Any other comma joins what the caller may have written.
+    if chain and not all(map(_IS_BASE64, (leaf, *chain))):
+        return None
+    return _hash_of(leaf.strip(" :"))
 
 
 def _hash_from_envoy(header: str) -> bytes | None:
@@ -85,7 +87,10 @@ def _hash_from_envoy(header: str) -> bytes | None:
     while position < len(header):
         if not (pair := _ENVOYS_PAIR.match(header, position)):
             return None
-        element[pair[1].lower()] = pair[2].strip('"')
+        name = pair[1].lower()
+        if name in ("hash", "cert") and name in element:
+            return None
+        element[name] = pair[2].strip('"')
         if pair[3] == ",":
             element.clear()
         position = pair.end()

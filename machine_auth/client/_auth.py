@@ -11,7 +11,7 @@ from machine_auth._calls.deadline import Deadline
 from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._refresh.policy import Policy
 from machine_auth._refresh.value import Fresh
-from machine_auth._refresh.waiting import arun, run
+from machine_auth._refresh.waiting import Waiting, arun, run
 from machine_auth.client import _httpx, _requests
 from machine_auth.client._errors import TokenRequestError
 from machine_auth.client._lifetimes import Lifetimes
@@ -40,7 +40,7 @@ class MachineTokenAuth(httpx.Auth):
 
     def __call__(self, request: Any) -> Any:
         """Authenticate a request of the requests library."""
-        _requests.authorize(request, lambda: Tries(self.token(), self._tokens.get_other))
+        _requests.authorize(request, lambda: Tries(self.token(), self.__get_other))
         return request
 
     def for_httpx2(self) -> Any:
@@ -62,9 +62,11 @@ class MachineTokenAuth(httpx.Auth):
         if _httpx.was_redirected_away(request):
             yield request
             return
-        tries, can_resend = Tries(self.token(), self._tokens.get_other), _httpx.can_resend(request)
+        tries, can_resend = Tries(self.token(), self.__get_other), _httpx.can_resend(request)
         response = yield _httpx.authorized(request, tries)
-        while run(tries.is_another_due(response)) and can_resend:
+        while run(tries.is_another_due(response)) and (
+            can_resend or _httpx.lost_body(request, response)
+        ):
             response = yield _httpx.authorized(response.request, tries)
 
     async def async_auth_flow(
@@ -74,11 +76,16 @@ class MachineTokenAuth(httpx.Auth):
         if _httpx.was_redirected_away(request):
             yield request
             return
-        tries = Tries(await self.atoken(), self._tokens.get_other)
+        tries = Tries(await self.atoken(), self.__get_other)
         can_resend = _httpx.can_resend(request)
         response = yield _httpx.authorized(request, tries)
-        while await arun(tries.is_another_due(response)) and can_resend:
+        while await arun(tries.is_another_due(response)) and (
+            can_resend or _httpx.lost_body(request, response)
+        ):
             response = yield _httpx.authorized(response.request, tries)
+
+    def __get_other(self, refused: str) -> Waiting[str]:
+        return self._tokens.get_other(refused)
 
     def _call_source(self) -> str:
         try:

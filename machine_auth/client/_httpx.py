@@ -15,6 +15,11 @@ def can_resend(request: httpx.Request) -> bool:
     return library_of(request.stream, "ByteStream") is not None
 
 
+def lost_body(request: httpx.Request, response: httpx.Response) -> bool:
+    """Tell whether a redirect has turned the request into a GET, which can be sent again."""
+    return response.request.method == "GET" != request.method
+
+
 def was_redirected_away(request: httpx.Request) -> bool:
     """Spot a `response.next_request` for another origin: it inherits the mark set below."""
     return bool(request.extensions.get(_ORIGIN, _origin_of(request)) != _origin_of(request))

@@ -19,6 +19,8 @@ def authorize(request: Any, begin: Callable[[], Tries]) -> None:
         while run(tries.is_another_due(response)) and can_resend:
             retry, history = response.request.copy(), [*response.history, response]
             tries.authorize(retry)
+            # requests builds any redirect from the first request, not from our copy.
+            history[0].request.headers["Authorization"] = retry.headers["Authorization"]
             _ = response.content  # frees the connection
             response = response.connection.send(retry, **options)
             response.history = history

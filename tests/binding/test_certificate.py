@@ -82,8 +82,10 @@ def test_each_proxys_form(plain, signer, form):
         *([FORMS[name](OURS), FORMS[name](THIEFS)] for name in ("nginx", "rfc 9440")),
         *([junk] for junk in ("", "(null)", "é", "Hash=", 'Cert="', envoy(OURS) + ",")),
         [bare(OURS) + "," + "a" * 70_000],
+        *([bare(OURS), FORMS[name](THIEFS)] for name in ("envoy", "nginx", "rfc 9440")),
+        [f"{envoy(THIEFS)};DNS=a;Hash={sha256(der(OURS)).hexdigest()}"],
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_repeated_or_broken_header_is_no_certificate(plain, signer, values):
     plain.start(signer.verifier(), binding=ClientCertificate(header="X-Client-Cert"))

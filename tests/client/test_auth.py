@@ -172,6 +172,34 @@ def test_retry_after_a_redirect_does_not_repeat_the_post_that_succeeded(send, se
     assert [request.command for request in server.requests] == ["POST", "GET", "GET"]
 
 
+def test_redirect_after_a_renewal_carries_the_new_token(send, source, server):
+    def moved(handler):
+        (REFUSED if len(server.requests) == 1 else reply(status=308, Location="/new"))(handler)
+
+    server.routes = {"/": moved, "/new": reply()}
+    assert send(server.url, follow_redirects=True).status_code == 200
+    first, second = source.minted
+    assert tokens_seen(server) == [first, second, second]
+
+
+def test_upload_that_is_redirected_to_a_get_is_tried_again_there(send, server):
+    server.routes = {"/": reply(status=303, Location="/result"), "/result": REFUSED}
+    send(server.url, chunks=[b"once"], follow_redirects=True)
+    assert [request.command for request in server.requests] == ["POST", "GET", "GET"]
+
+
+def test_subclass_may_bring_its_own_token_and_skip_our_constructor(server):
+    class Fixed(MachineTokenAuth):
+        def __init__(self):
+            pass
+
+        def token(self):
+            return "own"
+
+    httpx.get(server.url, auth=Fixed())
+    assert tokens_seen(server) == ["own"]
+
+
 def test_source_may_be_async_or_give_tokens_without_iat(signer, clock):
     async def mint():
         return signer.token(iat=ABSENT) + "\n"

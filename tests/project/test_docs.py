@@ -14,12 +14,14 @@ import pytest
 from django.core.handlers.wsgi import WSGIHandler
 from django.test import override_settings
 from prometheus_client import REGISTRY, generate_latest
+from starlette.testclient import TestClient
 
 from examples.demo import servers
 from machine_auth._common.errors import DESCRIPTIONS
 from machine_auth.client import ClerkTokens
 from machine_auth.django import get_verifier
 from machine_auth.testing import fake_issuer
+from tests.adapters.test_mcp import HELLO
 from tests.support.calling import call_asgi, call_wsgi
 from tests.support.docs import PAGES, blocks, run_page
 from tests.support.http_server import reply
@@ -54,7 +56,6 @@ def statuses(app, call, verifier, request):
         ("fastapi", "app", call_asgi, "POST /jobs", [401, 403, 200]),
         ("flask", "app", call_wsgi, "POST /jobs", [401, 403, 200]),
         ("protecting-routes", "app", call_wsgi, "POST /api/jobs", [401, 403, 404]),
-        ("mcp", "app", call_asgi, "GET /elsewhere", [401, 404, 404]),
         ("flask", "application", call_wsgi, "GET /whoami", [401, 200, 200]),
     ],
 )
@@ -106,6 +107,18 @@ def test_opaque_tokens_page(monkeypatch, tmp_path):
 def test_binding_page():
     page = run_page("binding")
     assert (page.first.status_code, page.again.status_code) == (404, 401)
+
+
+def test_mcp_page():
+    page = run_page("mcp")
+    call = {"jsonrpc": "2.0", "id": 1, "method": "initialize", "params": HELLO}
+    with TestClient(page.app) as client, fake_issuer(page.verifier) as issuer:
+        accept = {"Accept": "application/json, text/event-stream"}
+        answers = [
+            client.post(page.url, json=call, headers=accept | each)
+            for each in ({}, issuer.headers())
+        ]
+    assert [each.status_code for each in answers] == [401, 200]
 
 
 def test_testing_page():

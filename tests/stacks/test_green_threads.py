@@ -57,7 +57,8 @@ def test_keys_revocations_and_the_caller_block_no_other_green_thread(
     )
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout) == [[401, 200, 401, 200] * 5, 0, 0], done.stderr
-    assert next(numbers) == (1 if moment == "after-import" else 2)
+    # The program sets its clock ahead, so its one renewal asks twice to be sure of that.
+    assert next(numbers) == (2 if moment == "after-import" else 3)
 
 
 @pytest.mark.parametrize("preload", [[], ["--preload"]], ids=["late", "preload"])
