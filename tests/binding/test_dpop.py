@@ -51,6 +51,7 @@ def test_bound_token_passes_only_with_a_new_proof_of_its_key(
         ("dpop", [proof], OK, None),
         ("DPoP", [proof], REPLAYED, bad_proof),
         ("DPoP", [], INVALID, bad_proof),
+        ("DPoP", [holder.proof("another token", htu=url)], INVALID, bad_proof),
         ("DPoP", [holder.proof(token, htu=url) for _ in range(2)], INVALID, bad_proof),
         ("DPoP", [thief.proof(token, htu=url)], WRONG, in_dpop % "invalid_token"),
         ("Bearer", [], WRONG, in_bearer % "invalid_token"),
@@ -110,6 +111,7 @@ def test_claims(plain, signer, holder, token, claims, expected):
         (BASE, "/a/", BASE + "/x/.././a/b/..", OK),
         (BASE, "/x/../a", BASE + "/x/../a", OK),
         (BASE + "/", "/", BASE, OK),
+        (BASE + "/api", "/a", BASE + ":443/api/a", OK),
         (BASE + ":8443/é/", "/a", BASE + ":8443/%C3%A9/a", OK),
         ("http://[::1]:80", "/a", "http://[::1]/a", OK),
         (BASE, "/x/../a", BASE + "/a", INVALID),
@@ -220,6 +222,27 @@ def test_proof_is_remembered_for_as_long_as_it_could_pass(plain, signer, holder,
     assert send(plain, token, holder.proof(token)).summary == OK
     clock.now -= 10
     assert send(plain, token, proof).summary == REPLAYED
+
+
+def test_proof_is_remembered_at_its_last_instant_and_then_makes_room(
+    plain, signer, holder, token, clock, monkeypatch
+):
+    monkeypatch.setattr("machine_auth.binding._replays.MAX_PROOFS", 2)
+    plain.start(signer.verifier(), binding=DPoP(BASE))
+    proof = holder.proof(token)
+    assert send(plain, token, proof).summary == OK
+    clock.advance(60)
+    at_the_limit = holder.proof(token, iat=clock() - 60)
+    assert [send(plain, token, each).summary for each in (at_the_limit, proof)] == [OK, REPLAYED]
+    for _ in range(3):
+        clock.advance(61)
+        assert send(plain, token, holder.proof(token)).summary == OK
+
+
+def test_proof_gets_the_leeway_of_its_tokens_issuer(plain, signer, holder, token, clock):
+    lenient = Signer("other", issuer="https://partner.test", clock=clock).verifier(leeway=100)
+    plain.start(MultiIssuerVerifier(lenient, signer.verifier()), binding=DPoP(BASE))
+    assert send(plain, token, holder.proof(token, iat=clock() + 50)).summary == INVALID
 
 
 def test_full_store_gives_503_and_holds_only_proofs_of_valid_tokens(
