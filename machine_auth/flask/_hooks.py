@@ -31,6 +31,7 @@ class Hooks:
         self._app = app
         self._guard = guard
         self._reported: set[type] = set()
+        self._has_refused = False
         self._has_looked_for_mounts = not guard.has_rules
 
     def install(self) -> None:
@@ -46,12 +47,14 @@ class Hooks:
             "do_teardown_appcontext": self._tear_down,
         }
         for name, wrapper in wrappers.items():
-            setattr(self._app, name, _around(getattr(self._app, name), wrapper))
+            method = getattr(self._app, name)
+            setattr(self._app, name, functools.wraps(method)(functools.partial(wrapper, method)))
 
     def _check_first(self, preprocess: Method, *args: Any) -> Any:
         if not self._has_looked_for_mounts:
             self._warn_of_mounts()
-        flask.g.pop(_REFUSED, None)  # an app context may span several requests
+        if self._has_refused:  # an app context may span several requests
+            flask.g.pop(_REFUSED, None)
         visit = judge(self._guard)
         return self._refuse(visit, visit.stopped_by) if visit.stopped_by else preprocess(*args)
 
@@ -78,8 +81,9 @@ class Hooks:
                 return handler
         return functools.partial(self._refuse, visit)
 
-    def _note_crash(self, log: Method, *args: Any) -> None:
+    def _note_crash(self, log: Method, *args: Any, **named: Any) -> None:
         """Flask-RESTX and Flask-RESTful ask for no handler, but they do come here."""
+        args += tuple(named.values())
         visit, crash = current_visit(), args[-1] and args[-1][1]
         if visit is not None and crash:
             visit.note_crash(crash)
@@ -100,8 +104,8 @@ class Hooks:
         finalize: Method = self._app.finalize_request
         return finalize(*args, self._refuse(visit, error))
 
-    def _finish_response(self, process: Method, *args: Any) -> Any:
-        *context, response = args
+    def _finish_response(self, process: Method, *args: Any, **named: Any) -> Any:
+        *context, response = (*args, *named.values()) if named else args
         visit = current_visit()
         if visit is not None and (error := visit.refusal_behind(response.status_code)):
             response = self._app.make_response(self._refuse(visit, error))
@@ -111,18 +115,23 @@ class Hooks:
             if visit is None or not visit.is_refused:
                 raise
             self._report(failure)
-        response.headers["Vary"] = vary(self._guard.header, *response.headers.getlist("Vary"))
+        headers = response.headers
+        if present := headers.getlist("Vary"):
+            headers["Vary"] = vary(self._guard.header, *present)
+        else:
+            headers.add("Vary", self._guard.header.text)
         return response
 
-    def _tear_down(self, tear_down: Method, *args: Any) -> None:
+    def _tear_down(self, tear_down: Method, *args: Any, **named: Any) -> None:
         try:
-            tear_down(*args)
+            tear_down(*args, **named)
         except Exception as failure:
             if _REFUSED not in flask.g:
                 raise
             self._report(failure)
 
     def _refuse(self, visit: Visit, error: AuthError) -> Any:
+        self._has_refused = True
         setattr(flask.g, _REFUSED, True)
         app, on_error = self._app, visit.on_error
         status, headers, body = visit.refuse(error)
@@ -138,7 +147,3 @@ class Hooks:
                 "before_request hooks may not have run; the refusal stands",
                 exc_info=failure,
             )
-
-
-def _around(method: Method, wrapper: Method) -> Method:
-    return functools.wraps(method)(lambda *args, **named: wrapper(method, *args, *named.values()))

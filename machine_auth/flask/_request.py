@@ -50,4 +50,7 @@ def judge(guard: Guard) -> Visit:
 
 def current_visit() -> Visit | None:
     """Return None unless there is a request that has been judged."""
-    return getattr(current_request(), _VISIT_ATTRIBUTE, None) if flask.request else None
+    try:
+        return getattr(current_request(), _VISIT_ATTRIBUTE, None)
+    except RuntimeError:
+        return None
