@@ -49,7 +49,7 @@ class Line:
     def trace(self, event: str, details: Mapping[str, Any]) -> None:
         """Hear from httpx of each new connection."""
         if event.endswith("connect_tcp.complete"):
-            _close({}, self._sockets)
+            _close_sockets(self._sockets)
             # A duplicate, because the TLS handshake takes the original over.
             self._sockets.append(details["return_value"].get_extra_info("socket").dup())
             if self._is_cut:
@@ -61,7 +61,7 @@ class Line:
         for connection in list(self._sockets):
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
-        _close({}, self._sockets)
+        _close_sockets(self._sockets)
 
     def close(self) -> None:
         """Close only what is ours: a user's HTTP/2 client keeps its connection."""
@@ -69,8 +69,12 @@ class Line:
 
 
 def _close(clients: dict[bool, httpx.Client], sockets: list[socket.socket]) -> None:
+    _close_sockets(sockets)
+    while clients:
+        clients.popitem()[1].close()
+
+
+def _close_sockets(sockets: list[socket.socket]) -> None:
     with contextlib.suppress(IndexError):
         while True:
             sockets.pop().close()
-    while clients:
-        clients.popitem()[1].close()

@@ -14,7 +14,7 @@ from machine_auth._common.fork import ForkSafe
 from machine_auth._common.log import logger
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._refresh.policy import Policy, Step
-from machine_auth._refresh.waiting import Load, Waiting
+from machine_auth._refresh.waiting import Load, Waiting, new_load
 
 T = TypeVar("T")
 
@@ -148,9 +148,7 @@ class Fresh(ForkSafe, Generic[T]):
 
     def _claim(self, step: Step) -> Load:
         """Under the lock, make the load that others will share. `_start` comes outside it."""
-        load, patience = self._under_way, self._patience = Load(), Load()
-        for each in (load, patience):
-            each.set_running_or_notify_cancel()  # from here on, no waiter can cancel it
+        load, patience = self._under_way, self._patience = new_load(), new_load()
         load.add_done_callback(lambda _: _wake(patience))
         self._policy.loading, self._slept_before_load = step, self._stopwatch.slept()
         return load

@@ -14,6 +14,13 @@ Load: TypeAlias = Future[None]
 Waiting: TypeAlias = Generator[Load, None, T]
 
 
+def new_load() -> Load:
+    """Return a load that no waiter can cancel, since others may share it."""
+    load = Load()
+    load.set_running_or_notify_cancel()
+    return load
+
+
 def run(steps: Waiting[T]) -> T:
     """Drive the generator, blocking this thread at each load."""
     try:

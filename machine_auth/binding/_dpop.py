@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING
 
 from machine_auth._common import options, urls
-from machine_auth._common.errors import ConfigurationError, InvalidTokenError
+from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.guard import Binding
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._refresh.waiting import Waiting
 from machine_auth.binding._proof import Expected, checked_proof
-from machine_auth.binding._replays import MemoryReplays, Replays
+from machine_auth.binding._replays import MemoryReplays, Replays, spend
 
 if TYPE_CHECKING:
     from redis import Redis, RedisCluster
@@ -71,8 +71,7 @@ class Proofs:
         # Two of our middlewares may be nested, and the second must not take this for a replay.
         spent = request.connection().setdefault(_SPENT, [])
         if (self._store_name, proof.name) not in spent:
-            if not (yield from self._replays.add(proof.name, proof.issued_at + self._max_age, now)):
-                raise InvalidTokenError("replayed_proof", "the DPoP proof has been used before")
+            yield from spend(proof, self._replays, self._max_age, now)
             spent.append((self._store_name, proof.name))
 
 

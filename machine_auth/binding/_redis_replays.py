@@ -10,7 +10,7 @@ from machine_auth._common.errors import LoadError
 from machine_auth._common.fork import ForkSafe
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._refresh.value import as_load_error
-from machine_auth._refresh.waiting import Load, Waiting
+from machine_auth._refresh.waiting import Load, Waiting, new_load
 from machine_auth.binding._replays import unavailable
 from machine_auth.revocation import RevocationStoreError
 
@@ -60,8 +60,7 @@ class RedisReplays(ForkSafe):
     def add(self, name: bytes, good_until: float, now: float) -> Waiting[bool]:
         """Record a proof, and tell whether it is new."""
         seconds = math.ceil(good_until - now) + _MARGIN
-        write = _Write(name, seconds, self._stopwatch.now(), Load(), [])
-        write.done.set_running_or_notify_cancel()  # no waiter can cancel it
+        write = _Write(name, seconds, self._stopwatch.now(), new_load(), [])
         self._submit(write)
         yield write.done
         (outcome,) = write.outcome

@@ -4,9 +4,10 @@ import heapq
 import math
 from typing import Protocol
 
-from machine_auth._common.errors import UnavailableError
+from machine_auth._common.errors import InvalidTokenError, UnavailableError
 from machine_auth._common.fork import ForkSafe
 from machine_auth._refresh.waiting import Waiting
+from machine_auth.binding._proof import Proof
 
 MAX_PROOFS = 250_000
 
@@ -16,6 +17,12 @@ class Replays(Protocol):
 
     def add(self, name: bytes, good_until: float, now: float) -> Waiting[bool]:
         """Record a proof, and tell whether it is new. Or raise UnavailableError."""
+
+
+def spend(proof: Proof, replays: Replays, max_age: float, now: float) -> Waiting[None]:
+    """Record the proof for as long as it could pass, or raise if it has been used."""
+    if not (yield from replays.add(proof.name, proof.issued_at + max_age, now)):
+        raise InvalidTokenError("replayed_proof", "the DPoP proof has been used before")
 
 
 class MemoryReplays(ForkSafe):

@@ -18,7 +18,7 @@ from machine_auth._core.parsing import Header, Token
 from machine_auth._core.rules import ClaimRules
 from machine_auth._refresh.policy import Policy, Step
 from machine_auth._refresh.value import SourceStats
-from machine_auth._refresh.waiting import Load, Waiting
+from machine_auth._refresh.waiting import Load, Waiting, new_load
 from machine_auth.introspection._endpoint import Endpoint
 from machine_auth.introspection._gate import Call, Outcome
 
@@ -116,8 +116,7 @@ class Answers(ForkSafe):
             step = policy.next_step(now)
             is_due = step in (Step.LOAD_IN_BACKGROUND, Step.LOAD_AND_WAIT)
             if is_due:
-                question = self._questions[digest] = _Question(step, Load())
-                question.done.set_running_or_notify_cancel()  # no waiter can cancel it
+                question = self._questions[digest] = _Question(step, new_load())
         if is_due:
             call = Call(
                 digest,

@@ -8,13 +8,13 @@ from urllib.parse import unquote_plus
 from werkzeug.wrappers import Request, Response
 
 from machine_auth._calls.client_secret import SECRET_METHODS
-from machine_auth._common.errors import AuthError, InvalidTokenError
+from machine_auth._common.errors import AuthError
 from machine_auth._core.identity import all_claims_of
 from machine_auth._core.reading import promising_proof
 from machine_auth._keys.algorithms import KEY_KINDS
 from machine_auth._refresh.waiting import run
 from machine_auth.binding._proof import Expected, checked_proof
-from machine_auth.binding._replays import MemoryReplays
+from machine_auth.binding._replays import MemoryReplays, spend
 from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY, DEFAULT_SKEW, payload_for
 from machine_auth.issuer._clerk.m2m import ApiError, M2mTokens
 from machine_auth.issuer._local import LocalIssuer, key_ring_of
@@ -90,8 +90,7 @@ class OAuthApi:
         now, base = time.time(), self._issuer.issuer
         expected = Expected("POST", base, (_TOKEN_PATH,), now - _PROOF_AGE, now + _PROOF_AGE)
         proof = checked_proof(request.headers["DPoP"], expected)
-        if not run(self._replays.add(proof.name, proof.issued_at + _PROOF_AGE, now)):
-            raise InvalidTokenError("replayed_proof", "the DPoP proof has been used before")
+        run(spend(proof, self._replays, _PROOF_AGE, now))
         return proof.thumbprint
 
     def _introspect(self, request: Request) -> Response:

@@ -5,9 +5,7 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from datetime import datetime
 
-from machine_auth._common.errors import (
-    ConfigurationError,
-)
+from machine_auth._common.errors import ConfigurationError
 from machine_auth._refresh.value import Source
 from machine_auth.revocation._polling import Poller
 
