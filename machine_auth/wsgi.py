@@ -1,5 +1,6 @@
 """WSGI middleware, for any WSGI app."""
 
+import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, MutableMapping, Sized
 from contextlib import closing
 from typing import Any
@@ -11,15 +12,18 @@ from werkzeug.wsgi import ClosingIterator, get_path_info
 from machine_auth._common.errors import AuthError
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
-from machine_auth._http.guard import Bindings, guard_for
+from machine_auth._http.assembly import Bindings, guard_for
 from machine_auth._http.metadata import ResourceMetadata
+from machine_auth._http.raising import refusal_behind
 from machine_auth._http.request import HeaderName, RequestView
-from machine_auth._http.requirements import ANY_MACHINE
+from machine_auth._http.requirements import ANY_MACHINE, require
 from machine_auth._http.rule import Rule
 from machine_auth._http.vary import vary
-from machine_auth._http.visit import VISIT_KEY, Visit, require
+from machine_auth._http.visit import VISIT_KEY, Visit
 
 __all__ = ["MachineAuthMiddleware", "get_identity"]
+
+_HAS_FAILED = re.compile("[45][0-9][0-9]").match
 
 
 class MachineAuthMiddleware:
@@ -122,7 +126,7 @@ class _Exchange(RequestView):
     def _start(
         self, status: str, headers: list[tuple[str, str]], *args: Any, **kwargs: Any
     ) -> Callable[[bytes], object]:
-        if status[:3].isdecimal() and (error := self.visit.refusal_behind(int(status[:3]))):
+        if _HAS_FAILED(status) and (error := refusal_behind(self.visit, int(status[:3]))):
             self._held_back = error
             return lambda _: None
         self._has_started = True

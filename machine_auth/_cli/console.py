@@ -6,7 +6,7 @@ import sys
 
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import unwrapped
-from machine_auth._core.identity import to_datetime
+from machine_auth._common.times import to_datetime
 
 _MAX_INPUT = 1024 * 1024
 # Whatever stands before the token in a header line, as curl, a browser or JSON shows one.

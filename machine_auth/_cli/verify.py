@@ -11,7 +11,8 @@ from machine_auth._cli.own_verifier import import_verifier
 from machine_auth._common.errors import AuthError, ConfigurationError, UnavailableError
 from machine_auth._common.log import logger
 from machine_auth._common.text import one_line
-from machine_auth._core.identity import all_claims_of, is_time
+from machine_auth._common.times import is_time
+from machine_auth._core.identity import all_claims_of
 from machine_auth._core.reading import DEFAULT_MAX_TOKEN_SIZE, unverified_claims
 from machine_auth._core.verifier import Verifier
 

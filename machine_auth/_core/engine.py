@@ -6,16 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from machine_auth._common.errors import InvalidTokenError
-from machine_auth._common.text import quoted
+from machine_auth._core import hints
 from machine_auth._core.cache import TokenCache, weigh
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.opaque import Lease, OpaqueTokens
-from machine_auth._core.parsing import Token, malformed
-from machine_auth._core.reading import is_proof_promised, parsed
-from machine_auth._core.rules import ClaimRules, wrong_issuer
+from machine_auth._core.parsing import Token
+from machine_auth._core.reading import DIGEST_SIZE, parsed
+from machine_auth._core.revoked import refusal_by
+from machine_auth._core.rules import ClaimRules
 from machine_auth._core.signature import look_again
-from machine_auth._core.stats import ACCEPTED, VerifierStats
 from machine_auth._keys.key_set import KeySet
 from machine_auth._refresh.value import Source
 from machine_auth._refresh.waiting import Waiting
@@ -58,7 +57,7 @@ class Engine:
             return None
         if self.revocations is not None:
             revoked = self.revocations.peek()
-            if revoked is None or _revoked_part(revoked, identity, now):
+            if revoked is None or refusal_by(revoked, identity, now):
                 return None
         return identity
 
@@ -76,15 +75,12 @@ class Engine:
                 keys = yield from look_again(token, algorithm, self.keys, keys)
             edition = keys.edition
         identity, valid_from, valid_until = rules.apply(token, self.clock())
-        if "cnf" in token.claims and not is_proof_promised(digest):  # RFC 7800
-            raise InvalidTokenError(
-                "invalid_claim",
-                "cnf binds the token to a key, so it passes only a middleware with that binding",
-            )
+        if "cnf" in token.claims and len(digest) == DIGEST_SIZE:  # see binding/_promise.py
+            raise hints.unproven()
         if self.revocations is not None:
             revoked = self.revocations.peek() or (yield from self.revocations.get())
-            if part := _revoked_part(revoked, identity, self.clock()):
-                raise InvalidTokenError("revoked", f"{part} is on the revocation list")
+            if refusal := refusal_by(revoked, identity, self.clock()):
+                raise refusal
         weight = weigh(token.payload, identity)
         self.cache.add(digest, (identity, valid_from, valid_until, lease, edition, weight))
         return identity
@@ -93,15 +89,11 @@ class Engine:
         """Return the algorithm. This comes before the keys, so a foreign token causes no fetch."""
         kind, algorithm, _, _ = token.header
         if kind not in self.token_types:
-            expected = ", ".join(filter(None, self.token_types))
-            raise malformed(f"typ is {quoted(kind)}; expected one of {expected}")
+            raise hints.wrong_type(kind, self.token_types)
         if algorithm is None or algorithm not in self.algorithms:
-            raise InvalidTokenError(
-                "unsupported_algorithm",
-                f"alg is {quoted(algorithm)}; expected one of {', '.join(self.algorithms)}",
-            )
+            raise hints.wrong_algorithm(algorithm, self.algorithms)
         if token.claims.get("iss") != self.issuer:
-            raise wrong_issuer(token.claims.get("iss"), (self.issuer,))
+            raise hints.wrong_issuer(token.claims.get("iss"), (self.issuer,))
         return algorithm
 
     def apply_check(self, identity: MachineIdentity) -> None:
@@ -110,37 +102,10 @@ class Engine:
         if answer is not True:
             if inspect.iscoroutine(answer):
                 answer.close()
-            said = "False" if answer is False else f"{quoted(answer)}, and only True passes,"
-            raise InvalidTokenError(
-                "not_a_machine", f"check returned {said} for {quoted(identity.machine_id)}"
-            )
+            raise hints.failed_check(answer, identity.machine_id)
 
     def load(self) -> Waiting[None]:
         """Get the keys and revocations, unless they are at hand."""
         yield from self.keys.get()
         if self.revocations:
             yield from self.revocations.get()
-
-    def stats(self) -> VerifierStats:
-        """Take a snapshot, with no I/O."""
-        keys = self.keys.stats()
-        revocations = self.revocations.stats() if self.revocations else None
-        return VerifierStats(
-            ready=keys.ready and (revocations is None or revocations.ready),
-            results={ACCEPTED: self.accepted, **self.refused},
-            refusals=dict(self.answered),
-            cached_tokens=len(self.cache),
-            keys=keys,
-            revocations=revocations,
-            introspection=self.opaque.stats() if self.opaque else None,
-        )
-
-
-def _revoked_part(revoked: RevocationList, identity: MachineIdentity, now: float) -> str | None:
-    if identity.machine_id in revoked.machines:
-        return f"the machine {quoted(identity.machine_id)}"
-    if (token_id := identity.token_id) is not None:
-        lapses_at = revoked.tokens.get(token_id)
-        if lapses_at is not None and now < lapses_at:
-            return f"the token id {quoted(token_id)}"
-    return None

@@ -7,16 +7,17 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from machine_auth._common.errors import InvalidTokenError
 from machine_auth._core import clerk
+from machine_auth._core.hints import malformed, not_finite
 
 _MAX_DEPTH = 64
 _MAX_KEPT_HEADER = 512
-_CONTAINERS = (dict, list)
 # To the standard alphabet. The characters that only it allows become one that neither does.
 _FROM_URLSAFE = bytes.maketrans(b"-_+/=", b"+/!!!")
 # By length modulo 4: the padding, and the last characters that leave no spare bits set.
 _ENDINGS = ((b"", b""), (b"===", b""), (b"==", b"AQgw"), (b"=", b"AEIMQUYcgkosw048"))
+_AS_ARRAYS = bytes.maketrans(b"{}", b"[]")
+_NO_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 
 
 class Header(NamedTuple):
@@ -105,37 +106,30 @@ _decode_json = json.JSONDecoder(parse_float=_finite, parse_constant=_finite).raw
 
 def json_object(part: str, data: bytes) -> dict[str, Any]:
     """Read JSON strictly, or raise InvalidTokenError and name the part."""
+    if data.count(b"{") + data.count(b"[") > _MAX_DEPTH and not _nests_well(data):
+        raise malformed(f"the {part} is not JSON, or is nested more than {_MAX_DEPTH} deep")
     try:
         text = data.decode().strip(" \t\n\r")
         value, end = _decode_json(text)
-        if end < len(text):
-            value = None
-        elif "\\" in text and "\\u" in text:  # the first search is the quicker by far
+        if "\\" in text and "\\u" in text:  # the first search is the quicker by far
             json.dumps(value, ensure_ascii=False).encode()  # fails on half a surrogate pair
+        if end == len(text) and isinstance(value, dict):
+            return value
     except OverflowError:
-        code = "invalid_claim" if part == "payload" else "malformed_token"
-        raise InvalidTokenError(code, f"the {part} holds a number that is not finite") from None
+        raise not_finite(part) from None
     except (ValueError, RecursionError):
-        value = None  # raised below, so that the error keeps no link to the token's text
-    if not isinstance(value, dict):
-        raise malformed(f"the {part} is not a JSON object in UTF-8, at most {_MAX_DEPTH} deep")
-    if text.count("{") + text.count("[") > _MAX_DEPTH and _is_too_deep(value):
-        raise malformed(f"the {part} is nested more than {_MAX_DEPTH} deep")
-    return value
+        pass  # raised below, so that the error keeps no link to the token's text
+    raise malformed(f"the {part} is not a JSON object in UTF-8")
 
 
-def _is_too_deep(value: object) -> bool:
-    level: list[Any] = [value]
+def _nests_well(data: bytes) -> bool:
+    """Look at the brackets outside strings: the decoder would go far deeper before it gave up."""
+    marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_ARRAYS, _NO_STRUCTURE)
+    brackets = b"".join(marks.split(b'"')[::2])
+    if brackets.count(b"[") != brackets.count(b"]"):
+        return False
     for _ in range(_MAX_DEPTH):
-        level = [
-            child
-            for parent in level
-            for child in (parent.values() if isinstance(parent, dict) else parent)
-            if type(child) in _CONTAINERS
-        ]
-    return bool(level)
-
-
-def malformed(hint: str) -> InvalidTokenError:
-    """Build the refusal."""
-    return InvalidTokenError("malformed_token", hint)
+        if not brackets or b"[" * (_MAX_DEPTH + 1) in brackets:
+            break
+        brackets = brackets.replace(b"[]", b"")  # takes off the innermost level
+    return not brackets

@@ -6,8 +6,9 @@ from functools import partial
 from typing import Any, TypeAlias
 
 from machine_auth._common import options
-from machine_auth._common.errors import ConfigurationError, InvalidTokenError
+from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import quoted
+from machine_auth._core.hints import invalid_claim
 from machine_auth._core.identity import MachineIdentity
 
 PermissionsClaim: TypeAlias = (
@@ -19,7 +20,7 @@ _ONLY_STRINGS = frozenset({str})
 def string_list(name: str, value: object) -> list[str]:
     """Require a claim that is not a string to be a list of strings."""
     if not isinstance(value, list) or not _ONLY_STRINGS.issuperset(map(type, value)):
-        raise InvalidTokenError("invalid_claim", f"{name} is not a string or a list of strings")
+        raise invalid_claim(f"{name} is not a string or a list of strings")
     return value
 
 
@@ -60,7 +61,7 @@ def _found_at(path: tuple[str, ...], claims: dict[str, Any]) -> frozenset[str]:
     value: object = claims
     for name in path:
         if not isinstance(value, dict):
-            raise InvalidTokenError("invalid_claim", f"what should hold {name} is not an object")
+            raise invalid_claim(f"what should hold {name} is not an object")
         if (value := value.get(name)) is None:
             return frozenset()
     return _names_in(path[-1], value)
@@ -74,7 +75,7 @@ def _computed(function: Callable[[dict[str, Any]], Any], claims: dict[str, Any])
         raised = type(error).__name__
     else:
         return _names_in("the result of permissions_claim", value)
-    raise InvalidTokenError("invalid_claim", f"permissions_claim raised {raised} on these claims")
+    raise invalid_claim(f"permissions_claim raised {raised} on these claims")
 
 
 def _names_in(name: str, value: object) -> frozenset[str]:

@@ -3,11 +3,11 @@
 from hashlib import sha256
 from typing import Any, TypeAlias
 
-from machine_auth._common.errors import InvalidTokenError
-from machine_auth._core.parsing import Token, malformed, parse
+from machine_auth._core.hints import malformed, too_large
+from machine_auth._core.parsing import Token, parse
 
 DEFAULT_MAX_TOKEN_SIZE = 32_768
-_PROMISE = b"proof:"
+DIGEST_SIZE = 32
 
 # The digest, which stands for the token wherever it is remembered, and the token as far as read.
 Reading: TypeAlias = tuple[bytes, bytes | Token]
@@ -28,10 +28,7 @@ def read(token: object, max_size: int) -> Reading:
     if not isinstance(token, str):
         raise malformed(f"the token is a {type(token).__name__}, not a str")
     if len(token) > max_size:
-        raise InvalidTokenError(
-            "token_too_large",
-            f"the token has {len(token)} characters; max_token_size is {max_size}",
-        )
+        raise too_large(len(token), max_size)
     if type(token) is Routed:
         return token.reading
     if not token.isascii():
@@ -48,19 +45,3 @@ def parsed(given: bytes | Token) -> Token:
 def unverified_claims(token: object) -> dict[str, Any]:
     """Return what a token says of itself. Never let anyone in on the strength of it."""
     return parsed(read(token, DEFAULT_MAX_TOKEN_SIZE)[1]).claims
-
-
-def promising_proof(token: str, max_size: int) -> tuple[Routed, bytes]:
-    """Return the token marked so that `cnf` may pass, and its hash. The caller must prove `cnf`.
-
-    It gets a digest of its own, so no cache entry made for it is ever found for a plain token.
-    """
-    digest, given = read(token, max_size)
-    marked = Routed(token)
-    marked.reading = _PROMISE + digest, given
-    return marked, digest
-
-
-def is_proof_promised(digest: bytes) -> bool:
-    """Go by the length, which no token's hash can be made to have."""
-    return len(digest) == len(_PROMISE) + sha256().digest_size

@@ -6,9 +6,10 @@ from collections import OrderedDict, defaultdict
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._common.fork import ForkSafe
 from machine_auth._common.text import quoted
+from machine_auth._core.hints import wrong_issuer
 from machine_auth._core.opaque import OpaqueTokens
+from machine_auth._core.parsing import Token
 from machine_auth._core.reading import Routed, parsed, read
-from machine_auth._core.rules import wrong_issuer
 from machine_auth._core.verifier import Verifier, engine_of
 
 
@@ -36,26 +37,26 @@ class Router(ForkSafe):
     def route(self, token: str) -> tuple[Verifier, Routed]:
         """Return the verifier, and the token with what has been read of it. Or raise."""
         try:
-            digest, given = reading = read(token, self._max_token_size)
-            routed = Routed(token)
-            if (member := self._routes.get(digest)) is not None:
-                routed.reading = reading
-                return member, routed
-            for opaque, member in self._opaque:
-                if isinstance(given, bytes) and opaque.takes(given):
-                    self._remember(digest, member)
-                    routed.reading = reading
-                    return member, routed
-            whole = parsed(given)
-            issuer = whole.claims.get("iss")
-            if not isinstance(issuer, str) or (member := self.members.get(issuer)) is None:
-                raise wrong_issuer(issuer, tuple(self.members))
+            digest, given = read(token, self._max_token_size)
+            if (member := self._routes.get(digest)) is None:
+                member, given = self._find(given)
+                self._remember(digest, member)
         except AuthError as error:
             self.unrouted[error.code] += 1
             raise
-        self._remember(digest, member)
-        routed.reading = digest, whole
+        routed = Routed(token)
+        routed.reading = digest, given
         return member, routed
+
+    def _find(self, given: bytes | Token) -> tuple[Verifier, bytes | Token]:
+        for opaque, member in self._opaque:
+            if isinstance(given, bytes) and opaque.takes(given):
+                return member, given
+        whole = parsed(given)
+        issuer = whole.claims.get("iss")
+        if not isinstance(issuer, str) or issuer not in self.members:
+            raise wrong_issuer(issuer, tuple(self.members))
+        return self.members[issuer], whole
 
     def _remember(self, digest: bytes, member: Verifier) -> None:
         """Look at two old routes for each new one, so that about half lead to cached tokens."""

@@ -1,7 +1,6 @@
 """A token that none of the keys at hand signed gets a second look, for a rotated key."""
 
-from machine_auth._common.errors import InvalidTokenError
-from machine_auth._common.text import listed, quoted
+from machine_auth._core import hints
 from machine_auth._core.parsing import Token
 from machine_auth._keys.key_set import KeySet
 from machine_auth._refresh.value import Source
@@ -18,13 +17,6 @@ def look_again(
     if latest is not keys and latest.signed(kid, algorithm, token.signed_part, token.signature):
         return latest
     if latest.candidates(kid, algorithm):
-        raise InvalidTokenError(
-            "bad_signature",
-            f"the issuer's key for kid {quoted(kid)} did not sign this: "
-            "the token was changed, or another key signed it",
-        )
+        raise hints.bad_signature(kid)
     source.raise_if_failing()  # the key may well exist, so this is not the caller's fault
-    raise InvalidTokenError(
-        "unknown_key",
-        f"no {algorithm} key matches kid {quoted(kid)}; the issuer's kids: {listed(latest.kids)}",
-    )
+    raise hints.unknown_key(kid, algorithm, latest.kids)

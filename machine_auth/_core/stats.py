@@ -4,9 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from machine_auth._core.engine import Engine
 from machine_auth._refresh.value import SourceStats
-
-ACCEPTED = "ok"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -27,6 +26,21 @@ class VerifierStats:
     revocations: SourceStats | None
     introspection: SourceStats | None = None
     issuers: Mapping[str, "VerifierStats"] = field(default_factory=dict)
+
+
+def snapshot_of(engine: Engine) -> VerifierStats:
+    """Read one verifier's counters, with no I/O."""
+    keys = engine.keys.stats()
+    revocations = engine.revocations.stats() if engine.revocations else None
+    return VerifierStats(
+        ready=keys.ready and (revocations is None or revocations.ready),
+        results={"ok": engine.accepted, **engine.refused},
+        refusals=dict(engine.answered),
+        cached_tokens=len(engine.cache),
+        keys=keys,
+        revocations=revocations,
+        introspection=engine.opaque.stats() if engine.opaque else None,
+    )
 
 
 def combine(

@@ -15,7 +15,7 @@ from machine_auth._core.parsing import media_type
 from machine_auth._core.permissions import PermissionRules, PermissionsClaim
 from machine_auth._core.reading import DEFAULT_MAX_TOKEN_SIZE, read
 from machine_auth._core.rules import ClaimRules
-from machine_auth._core.stats import VerifierStats
+from machine_auth._core.stats import VerifierStats, snapshot_of
 from machine_auth._keys.algorithms import allowed_algorithms
 from machine_auth._keys.remote import RemoteKeys
 from machine_auth._keys.source import key_source
@@ -140,7 +140,7 @@ class Verifier:
 
     def stats(self) -> VerifierStats:
         """Return this process's counters and the health of its keys. Does no I/O."""
-        return self._machine_auth_engine.stats()
+        return snapshot_of(self._machine_auth_engine)
 
 
 def _allowed_types(names: str | Iterable[str] | None) -> tuple[str | None, ...]:

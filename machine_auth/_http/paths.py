@@ -1,10 +1,14 @@
 """Which paths need no token."""
 
+import re
 from collections.abc import Iterable
+from urllib.parse import unquote
 
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import quoted
+
+_DOT_SEGMENT = re.compile(r"[/\\]\.\.?(?:[/\\]|$)")
 
 
 class ExcludedPaths:
@@ -23,29 +27,10 @@ class ExcludedPaths:
 
     def __contains__(self, path: str) -> bool:
         path = path or "/"  # the root of an app that is mounted under a prefix
-        # Something further in may resolve dot segments, and so arrive at a protected path.
+        # Dot segments may lead out of the prefix, to a protected path.
         return path in self._exact or (path.startswith(self._prefixes) and not _has_dots(path))
 
 
-def routed_paths(path: str, root_path: str) -> tuple[str, ...]:
-    """Return each path that an ASGI router may see. Not every server puts the root in front."""
-    if not root_path:
-        return (path,)
-    if path == root_path or path.startswith(root_path + "/"):
-        return (path[len(root_path) :],)
-    before, _, after = path.partition(root_path)
-    if before not in ("", path):  # Litestar cuts at the root wherever it stands
-        return path, "/" + after.lstrip("/")
-    return (path,)
-
-
-def possible_paths(path: str, root_paths: tuple[str, ...]) -> tuple[str, ...]:
-    """Likewise for each of several roots, and for a router that cuts one out within a segment."""
-    found = {each for root in root_paths for each in routed_paths(path, root)}
-    return tuple(
-        found.union(path.partition(root)[2] for root in root_paths if root and root in path)
-    )
-
-
 def _has_dots(path: str) -> bool:
-    return any(segment in (".", "..") for segment in path.split("/"))
+    """Something further in may decode it again, drop bad bytes, or take a backslash for a slash."""
+    return _DOT_SEGMENT.search(unquote(path).replace("\ufffd", "")) is not None

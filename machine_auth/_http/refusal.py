@@ -4,7 +4,7 @@ import json
 import logging
 import string
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 from urllib.parse import quote
 
@@ -22,50 +22,40 @@ _WINDOW = 60
 _SCOPE_PUNCTUATION = string.punctuation.replace('"', "").replace("\\", "")
 
 
-class Refusal(NamedTuple):
-    """A response that holds nothing from the token or the hint."""
+class Reply(NamedTuple):
+    """A response of our own. It holds nothing from the token or the hint."""
 
     status: int
     headers: dict[str, str]
     body: bytes
 
 
-@dataclass(slots=True)
-class Offers:
-    """The schemes that challenges offer, and what each says in every challenge."""
-
-    schemes: list[str] = field(default_factory=lambda: ["Bearer"])
-    parameters: dict[str, list[str]] = field(default_factory=lambda: {"Bearer": [], "DPoP": []})
-
-
-def refusal_for(error: AuthError, scheme: str, offers: Offers, *, blames_token: bool) -> Refusal:
-    """Decide the status, headers and body. `scheme` is the one that the request used."""
+def refusal_for(error: AuthError, challenges: str) -> Reply:
+    """Decide the status, headers and body."""
     headers = {"Content-Type": "application/json", "Cache-Control": "no-store"}
     if isinstance(error, UnavailableError):
         headers["Retry-After"] = str(error.retry_after)
     else:
-        first = offers.schemes[0] if isinstance(error, MissingTokenError) else scheme
-        challenges = {first: _parameters(error, blames_token)}
-        challenges |= {other: [] for other in offers.schemes if other != first}
-        # In one header, the scheme in use first: some clients and proxies read no further.
-        headers["WWW-Authenticate"] = ", ".join(
-            f"{name} {', '.join([*own, *offers.parameters[name]])}".strip()
-            for name, own in challenges.items()
-        )
+        headers["WWW-Authenticate"] = challenges
     body = json.dumps({"code": error.code, "message": error.description})
-    return Refusal(error.status, headers, body.encode())
+    return Reply(error.status, headers, body.encode())
 
 
-def _parameters(error: AuthError, blames_token: bool) -> list[str]:
+def parameters_for(error: AuthError, failure: AuthError | None) -> list[str]:
+    """Say what a challenge tells of the error. `failure` is that of the request's own token."""
     if isinstance(error, InvalidRequestError):
         return ['error="invalid_request"']
     if isinstance(error, ForbiddenError):
         scope = " ".join(quote(name, safe=_SCOPE_PUNCTUATION) for name in error.permissions)
         return ['error="insufficient_scope"', *([f'scope="{scope}"'] if scope else [])]
-    if isinstance(error, MissingTokenError) or not blames_token:
-        return []
-    is_about_proof = error.code in ("invalid_proof", "replayed_proof")
-    return ['error="invalid_dpop_proof"' if is_about_proof else 'error="invalid_token"']
+    # A view may raise about some other token. A caller told to renew its own would send again.
+    is_blameless = failure is None or isinstance(failure, UnavailableError)
+    return [] if is_blameless or isinstance(error, MissingTokenError) else ['error="invalid_token"']
+
+
+def challenge(scheme: str, *parameters: str) -> str:
+    """Spell one challenge."""
+    return f"{scheme} {', '.join(parameters)}".strip()
 
 
 @dataclass(slots=True)

@@ -28,7 +28,7 @@ class RequestView(ABC):
 
     @abstractmethod
     def paths(self) -> tuple[str, ...]:
-        """Return each path that the router may see, below any mount prefix. There is always one."""
+        """Return the path below any mount prefix, and then any other that a router may see."""
 
     def possible_paths(self, inner_roots: tuple[str, ...]) -> tuple[str, ...]:
         """For rules, where one too many does no harm. The app may set one of these root paths."""

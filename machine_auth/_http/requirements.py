@@ -1,10 +1,14 @@
 """What a route asks of a machine."""
 
 from dataclasses import dataclass
+from typing import cast
 
-from machine_auth._common.errors import ForbiddenError
+from machine_auth._common.errors import AuthError, ConfigurationError, ForbiddenError
 from machine_auth._common.text import listed, quoted
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._http.guard import Guard
+from machine_auth._http.raising import for_app
+from machine_auth._http.visit import Visit
 from machine_auth._http.wanted_claims import WantedClaims
 
 
@@ -47,3 +51,25 @@ class Requirement:
 
 
 ANY_MACHINE = Requirement()
+
+
+def require(visit: Visit | None, requirement: Requirement) -> MachineIdentity:
+    """Return the identity if it meets the requirement, or raise."""
+    if visit is None:
+        raise ConfigurationError(
+            "no machine_auth middleware saw this request: "
+            "install MachineAuthMiddleware (in Flask, MachineAuth)"
+        )
+    identity = visit.identity
+    if identity is None:
+        raise for_app(visit, cast(AuthError, visit.failure))
+    if error := requirement.unmet_by(identity):
+        raise for_app(visit, explained(error, identity, visit.guard))
+    return identity
+
+
+def explained(error: ForbiddenError, identity: MachineIdentity, guard: Guard) -> ForbiddenError:
+    """Add to the hint if the verifier may be looking for permissions in the wrong place."""
+    if error.permissions and (engine := guard.engines.get(identity.issuer)):
+        error.hint += engine.rules.permissions.advice_for(identity)
+    return error

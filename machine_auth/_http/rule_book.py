@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import listed, quoted
 from machine_auth._http.request import RequestView
+from machine_auth._http.requirements import explained
 from machine_auth._http.rule import Rule, Terms, terms_of
 from machine_auth._http.spellings import Spellings
 from machine_auth._http.visit import Visit
@@ -26,8 +27,9 @@ class RuleBook:
     def __init__(self, rules: Iterable[object], issuers: tuple[str, ...], asgi_app: object) -> None:
         self._tree = _Node()
         self._spellings = Spellings(asgi_app)
-        for rule in rules:
-            terms, node = _checked(rule, issuers), self._tree
+        self._all = [_checked(rule, issuers) for rule in rules]
+        for terms in self._all:
+            node = self._tree
             for segment in filter(None, terms.path.split("/")):
                 node = node.children.setdefault(segment, _Node())
             (node.here_and_below if terms.covers_below else node.here).append(terms)
@@ -40,13 +42,13 @@ class RuleBook:
                 continue
             if method == "OPTIONS" and request.is_automatic_options():
                 break
-            visit.is_under_rule = True
+            visit.is_stop_final = True
             if identity is None:
                 visit.stopped_by = visit.failure
                 break
             for requirement in terms.requirements:
                 if error := requirement.unmet_by(identity):
-                    visit.stopped_by = visit.guard.explained(error, identity)
+                    visit.stopped_by = explained(error, identity, visit.guard)
                     return visit
         return visit
 
@@ -58,9 +60,11 @@ class RuleBook:
 
     def _along(self, path: str) -> list[Terms]:
         """Empty segments count for nothing, so repeated and final slashes do not either."""
-        node = self._tree
+        node, segments = self._tree, path.split("/")
+        if ".." in segments:  # a file server resolves it on its disk, where it may lead anywhere
+            return self._all
         found = [*node.here_and_below]
-        for segment in path.split("/"):
+        for segment in segments:
             if segment:
                 if segment not in node.children:
                     return found

@@ -8,7 +8,7 @@ from urllib.parse import unquote, urlparse
 from machine_auth._http.placement import parts_of
 from machine_auth._http.request import RequestView
 
-_is_plain = re.compile(r"(?:/[^/.%\n\ufffd][^/%\n\ufffd]*+)*+/?").fullmatch
+_is_plain = re.compile(r"(?:/[^/\\.%\n\ufffd][^/\\%\n\ufffd]*+)*+/?").fullmatch
 
 
 class Spellings:
@@ -56,15 +56,9 @@ def _spellings_of(path: str) -> set[str]:
     found |= {unquote(each) for each in found}
     found |= {each.replace("\ufffd", "") for each in found}  # Bottle drops what is not UTF-8
     found |= {each.removesuffix("\n") for each in found}  # a pattern's $ matches before one
-    found |= {re.sub("//+", "/", each) for each in found}
-    return found | set(map(_without_dots, found))
+    found |= {each.replace("\\", "/") for each in found}  # file servers do
+    return found | {"/".join(filter(_is_a_name, each.split("/"))) for each in found}
 
 
-def _without_dots(path: str) -> str:
-    segments: list[str] = []
-    for segment in path.split("/"):
-        if segment == "..":
-            del segments[-1:]
-        elif segment != ".":
-            segments.append(segment)
-    return "/".join(segments)
+def _is_a_name(segment: str) -> bool:
+    return segment not in ("", ".")

@@ -7,8 +7,8 @@ from starlette.requests import HTTPConnection
 
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.decorators import guarded
-from machine_auth._http.requirements import Requirement
-from machine_auth._http.visit import VISIT_KEY, require
+from machine_auth._http.requirements import Requirement, require
+from machine_auth._http.visit import VISIT_KEY
 
 _HOLDS_SCOPE = (HTTPConnection, HTTPEndpoint, WebSocketEndpoint)
 

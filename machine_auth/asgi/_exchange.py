@@ -11,11 +11,12 @@ from starlette.types import Message, Receive, Scope, Send
 from starlette.websockets import WebSocket, WebSocketState
 
 from machine_auth._common.errors import AuthError
-from machine_auth._http.paths import possible_paths, routed_paths
+from machine_auth._http.raising import note_crash, refusal_behind
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.vary import vary
 from machine_auth._http.visit import Visit
 from machine_auth.asgi._answers import has_own_handler, response_to
+from machine_auth.asgi._roots import possible_paths, routed_paths
 
 F = TypeVar("F", bound=Callable[..., Awaitable[None]])
 
@@ -49,7 +50,8 @@ class Exchange(RequestView):
         return None if found is None else found.decode("latin-1")
 
     def paths(self) -> tuple[str, ...]:
-        return routed_paths(self.scope["path"], self.scope.get("root_path", ""))
+        path, root_path = self.scope["path"], self.scope.get("root_path")
+        return routed_paths(path, root_path) if root_path else (path,)
 
     def possible_paths(self, inner_roots: tuple[str, ...]) -> tuple[str, ...]:
         path, root_path = self.scope["path"], self.scope.get("root_path", "")
@@ -102,8 +104,8 @@ class Exchange(RequestView):
     def _refusal_behind(self, status: int) -> AuthError | None:
         # Most frameworks send their 500 from within the `except` block.
         if crash := sys.exception():
-            self.visit.note_crash(crash)
-        error = self.visit.refusal_behind(status)
+            note_crash(self.visit, crash)
+        error = refusal_behind(self.visit, status)
         return None if error is None or has_own_handler(self.scope, error) else error
 
 

@@ -10,12 +10,12 @@ from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._common.log import logger
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.multi import AnyVerifier
-from machine_auth._http.guard import Bindings, guard_for
+from machine_auth._http.assembly import Bindings, guard_for
 from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.placement import check_routes
-from machine_auth._http.requirements import ANY_MACHINE
+from machine_auth._http.requirements import ANY_MACHINE, require
 from machine_auth._http.rule import Rule
-from machine_auth._http.visit import VISIT_KEY, require
+from machine_auth._http.visit import VISIT_KEY
 from machine_auth.asgi._answers import register_default_handler
 from machine_auth.asgi._exchange import Exchange
 

@@ -10,7 +10,7 @@ from joserfc.util import urlsafe_b64encode
 
 from machine_auth._common import options
 from machine_auth._common.errors import InvalidTokenError
-from machine_auth._http.guard import Binding
+from machine_auth._http.assembly import Binding
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._keys.pem import UnusableKeyError, from_base64
 

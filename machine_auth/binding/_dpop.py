@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError
-from machine_auth._http.guard import Binding
+from machine_auth._http.assembly import Binding
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._refresh.waiting import Waiting
 from machine_auth.binding._proof import Expected, checked_proof
@@ -63,10 +63,11 @@ class Proofs:
         self, request: RequestView, thumbprint: str, token_hash: bytes, now: float, leeway: float
     ) -> Waiting[None]:
         """Raise unless the request has a new proof for this key and this token."""
-        method, paths, earliest = request.method(), request.paths(), now - self._max_age
+        # Only the first path: a proof for one that is a mere guess may be for another view.
+        method, path, earliest = request.method(), request.paths()[0], now - self._max_age
         proof = checked_proof(
             request.header(_HEADER),
-            Expected(method, self._base_url, paths, earliest, now + leeway, token_hash, thumbprint),
+            Expected(method, self._base_url, path, earliest, now + leeway, token_hash, thumbprint),
         )
         # Two of our middlewares may be nested, and the second must not take this for a replay.
         spent = request.connection().setdefault(_SPENT, [])

@@ -10,8 +10,8 @@ from joserfc.util import urlsafe_b64encode
 
 from machine_auth._common.errors import InvalidTokenError
 from machine_auth._common.text import quoted
+from machine_auth._common.times import is_time
 from machine_auth._common.urls import shown
-from machine_auth._core.identity import is_time
 from machine_auth._core.parsing import Token, header_members, parse
 from machine_auth._keys.jwk import import_key
 from machine_auth._keys.key_set import KeySet
@@ -28,7 +28,7 @@ class Expected(NamedTuple):
 
     method: str
     base_url: str
-    paths: tuple[str, ...]
+    path: str
     earliest: float
     latest: float
     token_hash: bytes | None = None
@@ -87,9 +87,9 @@ def _check_claims(claims: dict[str, Any], expected: Expected) -> None:
             raise _invalid(f"{name} is missing, or not a string")
     if claims["htm"] != expected.method:
         raise _invalid(f"htm is {quoted(claims['htm'])}, not {quoted(expected.method)}")
-    if not _names_one_of(claims["htu"], expected.base_url, expected.paths):
+    if not _names(claims["htu"], expected.base_url, expected.path):
         raise _invalid(
-            f"htu is {shown(claims['htu'])}, not {quoted(expected.base_url + expected.paths[0])}: "
+            f"htu is {shown(claims['htu'])}, not {quoted(expected.base_url + expected.path)}: "
             "base_url must be what callers use, with any prefix that a proxy or mount takes off"
         )
     if not is_time(claims.get("iat")):
@@ -101,14 +101,13 @@ def _check_claims(claims: dict[str, Any], expected: Expected) -> None:
         raise _invalid("ath is not the hash of this token")
 
 
-def _names_one_of(htu: str, base_url: str, paths: tuple[str, ...]) -> bool:
-    if htu == base_url + paths[0] and _IS_PLAIN(paths[0]):  # as nearly every caller writes it
+def _names(htu: str, base_url: str, path: str) -> bool:
+    if htu == base_url + path and _IS_PLAIN(path):  # as nearly every caller writes it
         return True
     origin, prefix, _ = _normalised(base_url)
     found, as_given, resolved = _normalised(htu)
     # The request's own dot segments stay: a router may not take it where they lead.
-    wanted = {prefix.removesuffix("/") + path or "/" for path in paths}
-    return found == origin and not wanted.isdisjoint((as_given, resolved))
+    return found == origin and (prefix.removesuffix("/") + path or "/") in (as_given, resolved)
 
 
 @functools.lru_cache(256)

@@ -8,6 +8,7 @@ from django.http import HttpRequest, HttpResponse
 
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._http.decorators import GUARDED_MARK
+from machine_auth._http.raising import note_crash, refusal_behind
 from machine_auth._http.vary import vary
 from machine_auth._http.visit import Visit
 from machine_auth.django._order import SETS_USER, listed_after_ours
@@ -62,7 +63,7 @@ class MachineAuthMiddleware:
         if isinstance(exception, AuthError):
             return _refuse(request, visit or current_guard().judge(DjangoView(request)), exception)
         if visit:
-            visit.note_crash(exception)
+            note_crash(visit, exception)
         return None
 
 
@@ -79,8 +80,9 @@ def _hidden_refusal(request: HttpRequest, visit: Visit, response: Any) -> AuthEr
 
     A caller renews its token on a 401, and can do nothing with a login page.
     """
-    if visit.failure is None or visit.is_refused or response.status_code not in (302, 403):
-        return visit.refusal_behind(response.status_code)
+    status = response.status_code
+    if visit.failure is None or visit.is_refused or status not in (302, 403):
+        return refusal_behind(visit, status) if status >= 400 else None
     view = getattr(request.resolver_match, "func", None)
     method = getattr(getattr(view, "view_class", None), str(request.method).lower(), None)
     return visit.failure if hasattr(view, GUARDED_MARK) or hasattr(method, GUARDED_MARK) else None

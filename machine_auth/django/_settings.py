@@ -15,7 +15,8 @@ from django.utils.module_loading import import_string
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._core.multi import AnyVerifier
 from machine_auth._core.verifier import Verifier
-from machine_auth._http.guard import Guard, guard_for
+from machine_auth._http.assembly import guard_for
+from machine_auth._http.guard import Guard
 
 _VERIFIER_KEYS = [name.upper() for name in inspect.signature(Verifier).parameters]
 _GUARD_KEYS = ["EXCLUDE", "REQUIRED", "ON_ERROR", "RULES", "TOKEN_HEADER", "BINDING", "METADATA"]

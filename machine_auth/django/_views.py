@@ -7,8 +7,8 @@ from django.http import HttpRequest
 
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.decorators import guarded, make_decorators
-from machine_auth._http.requirements import ANY_MACHINE, Requirement
-from machine_auth._http.visit import VISIT_KEY, Visit, require
+from machine_auth._http.requirements import ANY_MACHINE, Requirement, require
+from machine_auth._http.visit import VISIT_KEY, Visit
 from machine_auth.django._ninja import watch_operations_of
 from machine_auth.django._request import VISIT_ATTRIBUTE, keep_out_of_cache
 

@@ -16,7 +16,7 @@ from rest_framework.request import Request
 from machine_auth._common.errors import AuthError, ForbiddenError, MissingTokenError
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.decorators import names_for
-from machine_auth._http.requirements import Requirement
+from machine_auth._http.requirements import Requirement, explained
 from machine_auth._http.vary import vary
 from machine_auth._http.visit import Visit
 from machine_auth.django._request import VISIT_ATTRIBUTE, DjangoView, keep_out_of_cache
@@ -53,7 +53,7 @@ class MachineAuthentication(BaseAuthentication):
         visit, view = _visit_of(request), (request.parser_context or {}).get("view")
         headers = getattr(view, "headers", {})
         headers["Vary"] = vary(visit.guard.header, headers.get("Vary", ""))
-        if visit.is_under_rule and visit.stopped_by:
+        if visit.is_stop_final and visit.stopped_by:
             raise _refusal(request, view, visit.stopped_by)
         if visit.identity is not None:
             act_as_machine(_plain(request), visit.identity)
@@ -84,7 +84,7 @@ def has_permissions(*permissions: str) -> type[BasePermission]:
                 return False
             keep_out_of_cache(request)
             if error := requirement.unmet_by(machine):
-                _explain_denial(view, current_guard().explained(error, machine))
+                _explain_denial(view, explained(error, machine, current_guard()))
             return error is None
 
     return HasPermissions

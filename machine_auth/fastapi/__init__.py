@@ -13,8 +13,8 @@ from starlette.requests import HTTPConnection
 
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.decorators import make_decorators, wrapped
-from machine_auth._http.requirements import Requirement
-from machine_auth._http.visit import VISIT_KEY, require
+from machine_auth._http.requirements import Requirement, require
+from machine_auth._http.visit import VISIT_KEY
 from machine_auth.asgi import MachineAuthMiddleware, _endpoints, get_identity
 from machine_auth.fastapi._json import teach_fastapi
 

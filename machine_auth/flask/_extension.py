@@ -6,7 +6,8 @@ import flask
 
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._core.multi import AnyVerifier
-from machine_auth._http.guard import Bindings, Guard, guard_for
+from machine_auth._http.assembly import Bindings, guard_for
+from machine_auth._http.guard import Guard
 from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.rule import Rule
 from machine_auth.flask._hooks import Hooks

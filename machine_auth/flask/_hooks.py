@@ -14,6 +14,7 @@ from machine_auth._common.errors import AuthError, handler_for
 from machine_auth._common.log import logger
 from machine_auth._http.guard import Guard
 from machine_auth._http.placement import parts_of
+from machine_auth._http.raising import note_crash, refusal_behind
 from machine_auth._http.vary import vary
 from machine_auth._http.visit import VISIT_KEY, Visit
 from machine_auth.flask._request import current_request, current_visit, judge
@@ -70,7 +71,7 @@ class Hooks:
     def _pass_over_catch_alls(self, find: Method, error: Exception, blueprints: list[str]) -> Any:
         visit = current_visit()
         if visit is not None:
-            visit.note_crash(getattr(error, "original_exception", None) or error)
+            note_crash(visit, getattr(error, "original_exception", None) or error)
         if not isinstance(error, AuthError):
             return find(error, blueprints)
         visit = visit or judge(self._guard)
@@ -86,7 +87,7 @@ class Hooks:
         args += tuple(named.values())
         visit, crash = current_visit(), args[-1] and args[-1][1]
         if visit is not None and crash:
-            visit.note_crash(crash)
+            note_crash(visit, crash)
         if visit is None or not isinstance(crash, AuthError):
             log(*args)
 
@@ -97,8 +98,8 @@ class Hooks:
         except Exception as crash:
             if (visit := current_visit()) is None:
                 raise
-            visit.note_crash(crash)
-            if (error := visit.refusal_behind(500)) is None:
+            note_crash(visit, crash)
+            if (error := refusal_behind(visit, 500)) is None:
                 raise
             self._report(crash)
         finalize: Method = self._app.finalize_request
@@ -106,13 +107,13 @@ class Hooks:
 
     def _finish_response(self, process: Method, *args: Any, **named: Any) -> Any:
         *context, response = (*args, *named.values()) if named else args
-        visit = current_visit()
-        if visit is not None and (error := visit.refusal_behind(response.status_code)):
+        visit = current_visit() if response.status_code >= 400 else None
+        if visit is not None and (error := refusal_behind(visit, response.status_code)):
             response = self._app.make_response(self._refuse(visit, error))
         try:
             response = process(*context, response)
         except Exception as failure:
-            if visit is None or not visit.is_refused:
+            if (visit := current_visit()) is None or not visit.is_refused:
                 raise
             self._report(failure)
         headers = response.headers

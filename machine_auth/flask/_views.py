@@ -9,8 +9,8 @@ from machine_auth._common.errors import AuthError
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.decorators import guarded, make_decorators
 from machine_auth._http.placement import check_placement
-from machine_auth._http.requirements import ANY_MACHINE, Requirement
-from machine_auth._http.visit import VISIT_KEY, require
+from machine_auth._http.requirements import ANY_MACHINE, Requirement, require
+from machine_auth._http.visit import VISIT_KEY
 from machine_auth.flask._extension import guard_of
 from machine_auth.flask._request import current_request, current_visit, judge
 from machine_auth.flask._socketio import current_event, refusing_connection

@@ -11,8 +11,8 @@ from typing import Any, Self
 from machine_auth._common.errors import InvalidTokenError, LoadError, UnavailableError
 from machine_auth._common.fork import ForkSafe
 from machine_auth._common.stopwatch import Stopwatch
+from machine_auth._common.times import is_time
 from machine_auth._core.cache import TokenCache
-from machine_auth._core.identity import is_time
 from machine_auth._core.opaque import Lease
 from machine_auth._core.parsing import Header, Token
 from machine_auth._core.rules import ClaimRules

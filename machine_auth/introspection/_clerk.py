@@ -11,7 +11,8 @@ from machine_auth._calls.http import Post
 from machine_auth._calls.libraries import SyncClient
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
-from machine_auth._core.identity import LATEST_TIME, REGISTERED_CLAIMS
+from machine_auth._common.times import LATEST_TIME
+from machine_auth._core.identity import REGISTERED_CLAIMS
 from machine_auth._core.opaque import Introspection
 from machine_auth._core.rules import ClaimRules
 from machine_auth.introspection._answers import Answers

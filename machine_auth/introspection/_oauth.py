@@ -12,9 +12,10 @@ from machine_auth._calls.libraries import SyncClient
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._common.text import quoted
-from machine_auth._core.identity import LATEST_TIME
+from machine_auth._common.times import LATEST_TIME
+from machine_auth._core.hints import wrong_issuer
 from machine_auth._core.opaque import Introspection
-from machine_auth._core.rules import ClaimRules, wrong_issuer
+from machine_auth._core.rules import ClaimRules
 from machine_auth._keys.discovery import find_url
 from machine_auth.introspection._answers import Answers
 from machine_auth.introspection._endpoint import Endpoint, body_of, failure_in, inactive

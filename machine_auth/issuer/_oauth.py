@@ -10,9 +10,9 @@ from werkzeug.wrappers import Request, Response
 from machine_auth._calls.client_secret import SECRET_METHODS
 from machine_auth._common.errors import AuthError
 from machine_auth._core.identity import all_claims_of
-from machine_auth._core.reading import promising_proof
 from machine_auth._keys.algorithms import KEY_KINDS
 from machine_auth._refresh.waiting import run
+from machine_auth.binding._promise import promising_proof
 from machine_auth.binding._proof import Expected, checked_proof
 from machine_auth.binding._replays import MemoryReplays, spend
 from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY, DEFAULT_SKEW, payload_for
@@ -88,7 +88,7 @@ class OAuthApi:
 
     def _key_of(self, request: Request) -> str:
         now, base = time.time(), self._issuer.issuer
-        expected = Expected("POST", base, (_TOKEN_PATH,), now - _PROOF_AGE, now + _PROOF_AGE)
+        expected = Expected("POST", base, _TOKEN_PATH, now - _PROOF_AGE, now + _PROOF_AGE)
         proof = checked_proof(request.headers["DPoP"], expected)
         run(spend(proof, self._replays, _PROOF_AGE, now))
         return proof.thumbprint

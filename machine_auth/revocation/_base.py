@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.times import LATEST_TIME
 from machine_auth._refresh.value import Source
 from machine_auth.revocation._polling import Poller
 
@@ -13,8 +14,6 @@ from machine_auth.revocation._polling import Poller
 # half covers clocks that disagree.
 MARGIN = 3600
 MAX_LEEWAY = MARGIN // 2
-
-_END_OF_9999 = 253_402_300_799  # the expiry of an opaque token that has none
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,9 +83,9 @@ def lapse_time(expires_at: object) -> float:
     if (
         isinstance(expires_at, bool)
         or not isinstance(expires_at, int | float)
-        or not 0 <= expires_at <= _END_OF_9999
+        or not 0 <= expires_at <= LATEST_TIME
     ):
         raise ConfigurationError(
             "expires_at must be a datetime or a Unix time in seconds, from 1970 to 9999"
         )
-    return min(expires_at + MARGIN, _END_OF_9999)
+    return min(expires_at + MARGIN, LATEST_TIME)

@@ -20,6 +20,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from starlette.responses import Response
 from starlette.routing import Mount, Route, Router, WebSocketRoute
+from starlette.staticfiles import StaticFiles
 from starlette.testclient import TestClient, WebSocketDenialResponse
 from werkzeug.test import create_environ, run_wsgi_app
 
@@ -228,20 +229,73 @@ def test_no_request_reaches_a_view_without_meeting_the_rule_that_covers_it(build
 
 @pytest.mark.parametrize(
     "path",
-    [
-        "/open/../api/x",
-        "/open//../api",
-        "/x//../../api",
-        "/./api",
-        "/../api",
-        "/api/../open",
-        "/%61pi",
-    ],
+    ["/./api", "//./api/x", "/%61pi", "/\\api", "/.\\api\\x"],
 )
 def test_rule_covers_a_path_that_a_file_server_or_proxy_further_in_might_resolve(path):
     app = asgi.MachineAuthMiddleware(Response(), **OPTIONS)
     assert messages_from(app, scope_for(path))[0]["status"] == 401
     assert messages_from(app, scope_for(path.replace("pi", "pex")))[0]["status"] == 200
+
+
+@pytest.mark.parametrize(
+    "path", ["/open/../api/x", "/x//../../y", "/..", "/api/../open", "/x/%2e%2E/y", "/x\\..\\y"]
+)
+def test_path_that_goes_up_is_held_to_every_rule_for_its_method(path):
+    app = asgi.MachineAuthMiddleware(Response(), **OPTIONS)
+
+    def status(**claims):
+        return messages_from(app, scope_for(path, SIGNER.bearer(**claims).items()))[0]["status"]
+
+    assert messages_from(app, scope_for(path))[0]["status"] == 401
+    assert [status(permissions="admin"), status(sub="mch_prometheus")] == [403, 403]
+    assert status(permissions="admin", sub="mch_prometheus") == 200
+
+
+def starlettes_files(folder, **options):
+    app = Router([Mount("/static", StaticFiles(directory=folder))])
+    app = asgi.MachineAuthMiddleware(app, SIGNER.verifier(), **options)
+
+    def get(target):
+        scope = scope_for(target.decode(errors="replace"), raw_path=target)
+        return messages_from(app, scope, {"type": "http.request"})[0]["status"]
+
+    return get
+
+
+def bottles_files(folder, **options):
+    app = bottle.Bottle()
+    app.route("/static/<name:path>", "GET", lambda name: bottle.static_file(name, folder))
+    app = wsgi.MachineAuthMiddleware(app, SIGNER.verifier(), **options)
+
+    def get(target):
+        environ = create_environ() | {"PATH_INFO": target.decode("latin-1")}
+        return int(run_wsgi_app(app, environ, buffered=True)[1][:3])
+
+    return get
+
+
+@pytest.mark.parametrize("serve", [starlettes_files, bottles_files])
+@pytest.mark.parametrize(
+    "options",
+    [{"required": False, "rules": [Rule("/static/private/*")]}, {"exclude": "/static/public/*"}],
+    ids=["rule", "exclude"],
+)
+def test_file_server_gives_out_no_protected_file(serve, options, tmp_path):
+    for name in ("public", "private"):
+        (tmp_path / "assets" / name).mkdir(parents=True)
+        (tmp_path / "assets" / name / "x").write_text(name)
+    get = serve(tmp_path / "assets", **options)
+    assert get(b"/static/public/x") == 200
+    for target in [
+        b"/static/private/x",
+        b"/static/../assets/private/x",
+        b"/static/public/../../assets/private/x",
+        b"/static/public/.\xff./private/x",
+        b"/static/public/..\\private/x",
+        b"/static/public/%2e%2e/private/x",
+        b"/static/\\private/x",
+    ]:
+        assert get(target) == 401, target
 
 
 def test_websocket_handshake_is_a_get():

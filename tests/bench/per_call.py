@@ -217,11 +217,13 @@ def refusals(jwks_url, targets):
         verifier.verify(valid[0])
         header, payload, signature = valid[0].split(".")
         text = urlsafe_b64decode(payload.encode())
+        half = len(text) // 2
         bad = {
             "no dots": "x" * len(valid[0]),
             "bad base64": f"{header}.{payload[:-1]}!.{signature}",
             "JSON cut short": f"{header}.{b64(text[:-1])}.{signature}",
-            "nested too deep": f"{header}.{b64(b'[' * len(text))}.{signature}",
+            "only opening brackets": f"{header}.{b64(b'[' * len(text))}.{signature}",
+            "nested too deep": f"{header}.{b64(b'[' * half + b']' * half)}.{signature}",
         }
         assert {outcome(verifier, token) for token in bad.values()} == {"malformed_token"}
         bad["oversized"] = "x" * 1_000_000

@@ -46,6 +46,16 @@ many = settings(max_examples=400)
 
 
 @many
+@given(st.lists(st.text('"\\[]{}a'), min_size=1, max_size=3), st.integers(60, 67))
+def test_brackets_and_quotes_within_strings_count_for_no_depth(texts, depth):
+    value = texts
+    for level in range(depth - 2):
+        value = {texts[0]: value} if level % 2 else [*texts, value, []]
+    expected = "ok" if depth <= 64 else "malformed_token"
+    assert outcome(VERIFIER, SIGNER.token(deep=value)) == expected
+
+
+@many
 @given(ANY_TEXT | st.from_regex(r"[\w-]*\.[\w-]*\.[\w-]*", fullmatch=True))
 def test_any_string_is_refused_with_an_auth_error(text):
     assert outcome(VERIFIER, text) != "ok"

@@ -1,0 +1,124 @@
+"""Why a token is refused, in words for the operator. Nothing here decides anything.
+
+Whatever comes from a token goes through `quoted` or `listed`.
+"""
+
+from machine_auth._common.errors import InvalidTokenError
+from machine_auth._common.text import listed, quoted
+
+
+def too_large(size: int, max_size: int) -> InvalidTokenError:
+    return InvalidTokenError(
+        "token_too_large", f"the token has {size} characters; max_token_size is {max_size}"
+    )
+
+
+def malformed(hint: str) -> InvalidTokenError:
+    return InvalidTokenError("malformed_token", hint)
+
+
+def not_finite(part: str) -> InvalidTokenError:
+    code = "invalid_claim" if part == "payload" else "malformed_token"
+    return InvalidTokenError(code, f"the {part} holds a number that is not finite")
+
+
+def wrong_type(actual: object, allowed: tuple[str | None, ...]) -> InvalidTokenError:
+    return malformed(f"typ is {quoted(actual)}; expected one of {', '.join(filter(None, allowed))}")
+
+
+def wrong_algorithm(actual: object, allowed: tuple[str, ...]) -> InvalidTokenError:
+    return InvalidTokenError(
+        "unsupported_algorithm", f"alg is {quoted(actual)}; expected one of {', '.join(allowed)}"
+    )
+
+
+def wrong_issuer(actual: object, trusted: tuple[str, ...]) -> InvalidTokenError:
+    hint = f"iss is {quoted(actual)}; expected {listed(trusted)}"
+    for issuer in trusted if isinstance(actual, str) else ():
+        if issuer.rstrip("/") == str(actual).rstrip("/"):
+            hint += ": the issuer differs only by a final slash"
+        elif issuer.lower().split("://")[-1] == str(actual).lower().split("://")[-1]:
+            hint += ": the issuer differs only by its scheme or its case"
+    return InvalidTokenError("wrong_issuer", hint)
+
+
+def bad_signature(kid: str | None) -> InvalidTokenError:
+    return InvalidTokenError(
+        "bad_signature",
+        f"the issuer's key for kid {quoted(kid)} did not sign this: "
+        "the token was changed, or another key signed it",
+    )
+
+
+def unknown_key(kid: str | None, algorithm: str, known: tuple[str, ...]) -> InvalidTokenError:
+    return InvalidTokenError(
+        "unknown_key",
+        f"no {algorithm} key matches kid {quoted(kid)}; the issuer's kids: {listed(known)}",
+    )
+
+
+def invalid_claim(hint: str) -> InvalidTokenError:
+    return InvalidTokenError("invalid_claim", hint)
+
+
+def no_fallback(name: str) -> InvalidTokenError:
+    return invalid_claim(f"there is no sub, and the subject_fallback {quoted(name)} holds no id")
+
+
+def unproven() -> InvalidTokenError:
+    return invalid_claim(
+        "cnf binds the token to a key, so it passes only a middleware with that binding"
+    )
+
+
+def expired(ago: float, leeway: float) -> InvalidTokenError:
+    return InvalidTokenError(
+        "expired",
+        f"expired {ago:.0f} s ago (leeway is {leeway:g} s): "
+        "the caller must renew its token, or one of the clocks is off",
+    )
+
+
+def not_yet_valid(wait: float, leeway: float) -> InvalidTokenError:
+    return InvalidTokenError(
+        "not_yet_valid",
+        f"valid only in {wait:.0f} s (leeway is {leeway:g} s): this clock is behind the issuer's",
+    )
+
+
+def lives_too_long(lifetime: float, most: float) -> InvalidTokenError:
+    return InvalidTokenError(
+        "lifetime_too_long", f"the token lives {lifetime:.0f} s; max_lifetime is {most:g} s"
+    )
+
+
+def wrong_audience(actual: tuple[str, ...], ours: tuple[str, ...]) -> InvalidTokenError:
+    if ours:
+        return InvalidTokenError(
+            "wrong_audience", f"aud is {listed(actual)}; expected {listed(ours)}"
+        )
+    return InvalidTokenError(
+        "wrong_audience",
+        f"aud is {listed(actual)}, but no audience is set: set the audience option "
+        "(MACHINE_AUTH_AUDIENCE) to this service's own id",
+    )
+
+
+def not_a_machine(hint: str) -> InvalidTokenError:
+    return InvalidTokenError("not_a_machine", hint)
+
+
+def wrong_prefix(subject: str, prefixes: tuple[str, ...]) -> InvalidTokenError:
+    return not_a_machine(
+        f"sub is {quoted(subject)}; expected an id after one of the subject_prefixes "
+        f"{listed(prefixes)}"
+    )
+
+
+def failed_check(answer: object, machine_id: str) -> InvalidTokenError:
+    said = "False" if answer is False else f"{quoted(answer)}, and only True passes,"
+    return not_a_machine(f"check returned {said} for {quoted(machine_id)}")
+
+
+def revoked(kind: str, name: str) -> InvalidTokenError:
+    return InvalidTokenError("revoked", f"the {kind} {quoted(name)} is on the revocation list")

@@ -1,0 +1,19 @@
+"""Whether a revocation list names a token or its machine."""
+
+from machine_auth._common.errors import InvalidTokenError
+from machine_auth._core import hints
+from machine_auth._core.identity import MachineIdentity
+from machine_auth.revocation import RevocationList
+
+
+def refusal_by(
+    revoked: RevocationList, identity: MachineIdentity, now: float
+) -> InvalidTokenError | None:
+    """Return None if the list has nothing against this token."""
+    if identity.machine_id in revoked.machines:
+        return hints.revoked("machine", identity.machine_id)
+    if (token_id := identity.token_id) is not None:
+        lapses_at = revoked.tokens.get(token_id)
+        if lapses_at is not None and now < lapses_at:
+            return hints.revoked("token id", token_id)
+    return None
