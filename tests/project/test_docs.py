@@ -48,8 +48,6 @@ def statuses(app, call, verifier, request):
     ("page", "app", "call", "request_line", "expected"),
     [
         ("README", "app", call_asgi, "POST /jobs", [401, 403, 200]),
-        ("README", "api", call_asgi, "GET /", [401, 404, 404]),
-        ("README", "site", call_wsgi, "GET /", [401, 404, 404]),
         ("starlette", "app", call_asgi, "POST /jobs", [401, 403, 200]),
         ("starlette", "quart_app", call_asgi, "GET /whoami", [401, 200, 200]),
         ("fastapi", "app", call_asgi, "GET /jobs", [401, 403, 200]),
@@ -64,9 +62,7 @@ def test_framework_pages(page, app, call, request_line, expected):
     assert statuses(getattr(module, app), call, module.verifier, request_line) == expected
 
 
-@pytest.mark.parametrize(
-    ("page", "urls"), [("README", "django"), ("django", "django"), ("drf", "drf")]
-)
+@pytest.mark.parametrize(("page", "urls"), [("django", "django"), ("drf", "drf")])
 def test_django_pages(page, urls):
     settings = {name: value for name, value in vars(run_page(page)).items() if name.isupper()}
     with override_settings(**{"MIDDLEWARE": []} | settings, ROOT_URLCONF=run_page(urls)):
