@@ -62,11 +62,16 @@ def test_framework_pages(page, app, call, request_line, expected):
     assert statuses(getattr(module, app), call, module.verifier, request_line) == expected
 
 
-@pytest.mark.parametrize(("page", "urls"), [("django", "django"), ("drf", "drf")])
-def test_django_pages(page, urls):
-    settings = {name: value for name, value in vars(run_page(page)).items() if name.isupper()}
-    with override_settings(**{"MIDDLEWARE": []} | settings, ROOT_URLCONF=run_page(urls)):
-        assert statuses(WSGIHandler(), call_wsgi, get_verifier(), "POST /jobs") == [401, 403, 200]
+@pytest.mark.parametrize(
+    ("request_line", "changes"),
+    [("POST /jobs", {}), ("POST /api/jobs", {}), ("POST /api/jobs", {"MIDDLEWARE": []})],
+    ids=["django", "drf", "drf without the middleware"],
+)
+def test_django_page(request_line, changes):
+    page = run_page("django")
+    settings = {name: value for name, value in vars(page).items() if name.isupper()}
+    with override_settings(**settings | changes, ROOT_URLCONF=page):
+        assert statuses(WSGIHandler(), call_wsgi, get_verifier(), request_line) == [401, 403, 200]
 
 
 @pytest.mark.parametrize(
