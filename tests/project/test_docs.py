@@ -105,6 +105,13 @@ def test_opaque_tokens_page(monkeypatch, tmp_path):
         assert page.oauth.verify(token).permissions == {"jobs:read"}
 
 
+def test_opaque_tokens_page_with_no_account(tmp_path):
+    (script,) = blocks("opaque-tokens", "sh")
+    port = free_port()  # in place of the default one, which may be taken
+    script = script.replace("8765", str(port)).replace(" serve ", f" serve --port {port} ")
+    assert "Verdict: accepted" in run_shell(script, tmp_path)
+
+
 def test_binding_page():
     page = run_page("binding")
     assert (page.first.status_code, page.again.status_code) == (404, 401)
