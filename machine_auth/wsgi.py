@@ -18,7 +18,7 @@ from machine_auth._http.raising import refusal_behind
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.requirements import ANY_MACHINE, require
 from machine_auth._http.rule import Rule
-from machine_auth._http.vary import vary
+from machine_auth._http.vary import Headers, with_vary
 from machine_auth._http.visit import VISIT_KEY, Visit
 
 __all__ = ["MachineAuthMiddleware", "get_identity"]
@@ -114,26 +114,23 @@ class _Exchange(RequestView):
 
     def refuse(self, error: AuthError) -> Iterable[bytes]:
         status, headers, body = self.visit.refuse(error)
-        on_error = self.visit.on_error
+        on_error = self.visit.guard.on_error
         response: Any = on_error(Request(self._environ), error) if on_error else None
         # PEP 3333: only a call with exc_info may replace headers that were already given.
         exc_info = [(type(error), error, error.__traceback__)] if self._has_started else []
-        app: Callable[..., Iterable[bytes]] = (
-            Response(body, status, headers) if response is None else response
-        )
-        return app(self._environ, lambda *args: self._start(*args, *exc_info))
+        app: WSGIApplication = Response(body, status, headers) if response is None else response
+        return app(self._environ, lambda *args: self._pass_on(*args, *exc_info))
 
-    def _start(
-        self, status: str, headers: list[tuple[str, str]], *args: Any, **kwargs: Any
-    ) -> Callable[[bytes], object]:
+    def _start(self, status: str, *args: Any, **kwargs: Any) -> Any:
         if _HAS_FAILED(status) and (error := refusal_behind(self.visit, int(status[:3]))):
             self._held_back = error
             return lambda _: None
+        return self._pass_on(status, *args, **kwargs)
+
+    def _pass_on(self, status: str, headers: Headers, *args: Any, **kwargs: Any) -> Any:
         self._has_started = True
-        present = [value for name, value in headers if name.lower() == "vary"]
-        others = [header for header in headers if header[0].lower() != "vary"]
-        ours = ("Vary", vary(self.visit.guard.header, *present))
-        return self._start_response(status, [*others, ours], *args, **kwargs)
+        headers = with_vary(headers, self.visit.guard.header.text)
+        return self._start_response(status, headers, *args, **kwargs)
 
     def _stream(self, body: Iterable[bytes]) -> Iterator[bytes]:
         try:

@@ -1,6 +1,7 @@
 """A connection that can be cut from outside, which frees a thread that a server drips bytes to."""
 
 import contextlib
+import os
 import socket
 import ssl
 import weakref
@@ -26,6 +27,7 @@ class Line:
         self._clients: dict[bool, httpx.Client] = {}  # by whether proxy variables apply
         self._sockets: list[socket.socket] = []  # the latest only
         self._is_cut = False
+        self._owner = os.getpid()  # a green thread lives on in a forked child, with our socket
         weakref.finalize(self, _close, self._clients, self._sockets).atexit = False
 
     @property
@@ -47,7 +49,9 @@ class Line:
         return self._clients[trust_env]
 
     def trace(self, event: str, details: Mapping[str, Any]) -> None:
-        """Hear from httpx of each new connection."""
+        """Hear from httpx of each step: of a new connection, and before each read and write."""
+        if os.getpid() != self._owner:
+            raise LoadError("the process forked during the call")
         if event.endswith("connect_tcp.complete"):
             _close_sockets(self._sockets)
             # A duplicate, because the TLS handshake takes the original over.
@@ -58,7 +62,7 @@ class Line:
     def cut(self) -> None:
         """End the connection, and any that is yet to be made."""
         self._is_cut = True
-        for connection in list(self._sockets):
+        for connection in list(self._sockets) if os.getpid() == self._owner else ():
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
         _close_sockets(self._sockets)

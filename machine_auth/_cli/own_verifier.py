@@ -25,6 +25,8 @@ def import_verifier(name: str) -> AnyVerifier:
         # Any other message may quote one of the app's secrets.
         is_safe = isinstance(error, ConfigurationError | ImportError | AttributeError | SyntaxError)
         reason = f"{type(error).__name__}: {error}" if is_safe else type(error).__name__
+        if reason == "ImproperlyConfigured" and "DJANGO_SETTINGS_MODULE" not in os.environ:
+            reason += ": set DJANGO_SETTINGS_MODULE"
         raise ConfigurationError(f"--verifier: loading {name} raised {reason}") from None
     if not isinstance(found, AnyVerifier):
         raise ConfigurationError(f"--verifier: {name} is a {type(found).__name__}, not a verifier")

@@ -25,7 +25,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
     token = actions.add_parser("token", help="refuse one token")
     token.add_argument(
-        "token", nargs="*", metavar="TOKEN", help="the JWT, or its jti (default: standard input)"
+        "token",
+        nargs="*",
+        metavar="TOKEN",
+        help="a JWT, or any token's jti (default: standard input)",
     )
     token.add_argument(
         "--expires-at", metavar="TIME", help="needed with a jti: its exp, as Unix time or ISO 8601"
@@ -65,7 +68,7 @@ def run(args: argparse.Namespace) -> Exit:
 def _typed_id(argument: str) -> str:
     """Drop quotes and the like. A near miss would be stored, and would revoke nothing."""
     typed = options.text("the id", unwrapped(argument))
-    if _JWT.search(typed) or typed.startswith(("sk_", "ak_")):
+    if _JWT.search(typed) or clerk.is_secret(typed):
         raise ConfigurationError("that is a token or a secret, not an id: see `revoke --help`")
     return typed
 
@@ -94,7 +97,10 @@ def _revoke_token(store: Revocations, words: list[str], expires_at: str | None) 
         try:
             claims = unverified_claims(token_in(pasted))
         except AuthError:
-            raise ConfigurationError("give a whole JWT, or a jti with --expires-at") from None
+            raise ConfigurationError(
+                "give a whole JWT, or a jti with --expires-at. An opaque token is not its own jti: "
+                "`machine-auth verify` shows that"
+            ) from None
         if "jti" not in claims or "exp" not in claims:
             raise ConfigurationError("the token lacks jti or exp: revoke its machine instead")
     store.revoke_token(claims["jti"], expires_at=claims["exp"])

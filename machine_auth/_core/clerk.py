@@ -15,6 +15,7 @@ PEM_VARIABLE = "CLERK_JWT_KEY"
 
 _MACHINE_ID = re.compile(r"mch_[A-Za-z0-9_]{1,92}")
 _OPAQUE_PREFIXES = (b"mt_", b"m2m_", b"oat_", b"ak_")
+_OPAQUE_TOKEN = re.compile(r"(?:mt|m2m|oat)_(?![0-9a-f]{32}$)\w{32,}")
 _PUBLISHABLE_KEY = re.compile(r"pk_(?:test|live)_([A-Za-z0-9+/]+)=*")
 _HOST = re.compile(rb"([A-Za-z0-9.-]+(?::[0-9]+)?)\$")
 
@@ -28,6 +29,11 @@ def refuse_if_opaque(token: bytes) -> None:
             "verifier introspection=ClerkIntrospection(), or set MACHINE_AUTH_INTROSPECTION=clerk. "
             'Or mint a JWT through POST /v1/m2m_tokens with token_format "jwt"',
         )
+
+
+def is_secret(typed: str) -> bool:
+    """Tell a key or an opaque token from the token's id, which is its prefix and 32 hex digits."""
+    return typed.startswith(("sk_", "ak_")) or bool(_OPAQUE_TOKEN.fullmatch(typed))
 
 
 def other_category(header: Mapping[str, object]) -> str | None:

@@ -12,7 +12,7 @@ from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.opaque import Lease, OpaqueTokens
 from machine_auth._core.parsing import Token
 from machine_auth._core.reading import DIGEST_SIZE, parsed
-from machine_auth._core.revoked import refusal_by
+from machine_auth._core.revoked import refusal_by, refuse_if_revoked
 from machine_auth._core.rules import ClaimRules
 from machine_auth._core.signature import look_again
 from machine_auth._keys.key_set import KeySet
@@ -64,9 +64,8 @@ class Engine:
     def examine(self, digest: bytes, given: bytes | Token) -> Waiting[MachineIdentity]:
         """Apply every rule but `check`, and remember the token if it passes."""
         if self.opaque is not None and isinstance(given, bytes) and self.opaque.takes(given):
-            rules = self.opaque.rules
             token, lease = yield from self.opaque.answer_for(digest, given, self.clock())
-            edition = lease.edition
+            rules, edition = self.opaque.rules, lease.edition
         else:
             rules, token, lease = self.rules, parsed(given), None
             algorithm = self._check_heading(token)
@@ -78,9 +77,7 @@ class Engine:
         if "cnf" in token.claims and len(digest) == DIGEST_SIZE:  # see binding/_promise.py
             raise hints.unproven()
         if self.revocations is not None:
-            revoked = self.revocations.peek() or (yield from self.revocations.get())
-            if refusal := refusal_by(revoked, identity, self.clock()):
-                raise refusal
+            yield from refuse_if_revoked(self.revocations, identity, self.clock)
         weight = weigh(token.payload, identity)
         self.cache.add(digest, (identity, valid_from, valid_until, lease, edition, weight))
         return identity

@@ -1,9 +1,22 @@
 """Whether a revocation list names a token or its machine."""
 
+from collections.abc import Callable
+
 from machine_auth._common.errors import InvalidTokenError
 from machine_auth._core import hints
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._refresh.value import Source
+from machine_auth._refresh.waiting import Waiting
 from machine_auth.revocation import RevocationList
+
+
+def refuse_if_revoked(
+    source: Source[RevocationList], identity: MachineIdentity, clock: Callable[[], float]
+) -> Waiting[None]:
+    """Wait for the list if need be, and raise if it names the token."""
+    revoked = source.peek() or (yield from source.get())
+    if refusal := refusal_by(revoked, identity, clock()):
+        raise refusal
 
 
 def refusal_by(

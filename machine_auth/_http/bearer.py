@@ -17,6 +17,10 @@ def bearer_token(header: str | None) -> str:
     scheme, _, token = header.partition(" ")
     if scheme == "Bearer" and token and not (" " in token or "," in token or "\t" in token):
         return token  # as nearly every caller writes it
+    return _token_in_unusual(header)
+
+
+def _token_in_unusual(header: str) -> str:
     scheme, _, token = header.strip(" \t").partition(" ")
     if scheme.lower() != "bearer":
         if _SECOND_SCHEME.search(_QUOTED.sub('""', header)):

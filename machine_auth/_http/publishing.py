@@ -1,5 +1,6 @@
 """Answers the metadata's path, from the configuration and never from the request."""
 
+import copy
 import json
 from urllib.parse import quote
 
@@ -25,11 +26,12 @@ _HEADERS = {
 class _Served(Visit):
     """Stops the request as a refusal would, but is answered with the document."""
 
-    on_error = None
     is_stop_final = True
 
     def __init__(self, judged: Visit, document: bytes) -> None:
-        self.guard, self.identity, self.failure = judged.guard, judged.identity, judged.failure
+        self.identity, self.failure = judged.identity, judged.failure
+        self.guard = copy.copy(judged.guard)
+        self.guard.on_error = None  # this is no error
         self.stopped_by = MissingTokenError("missing_token", "none is needed here")
         self._document = document
 

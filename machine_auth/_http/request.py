@@ -30,6 +30,10 @@ class RequestView(ABC):
     def paths(self) -> tuple[str, ...]:
         """Return the path below any mount prefix, and then any other that a router may see."""
 
+    def path_as_sent(self) -> str:
+        """For a DPoP proof, where a guess would let in one that was made for another view."""
+        return self.paths()[0]
+
     def possible_paths(self, inner_roots: tuple[str, ...]) -> tuple[str, ...]:
         """For rules, where one too many does no harm. The app may set one of these root paths."""
         return self.paths()

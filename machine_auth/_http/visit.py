@@ -1,7 +1,6 @@
 """What the guard knows of one request, from its verdict to its answer."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from machine_auth._common.errors import AuthError, made_by_view
 from machine_auth._core.identity import MachineIdentity
@@ -25,11 +24,6 @@ class Visit:
     raised: AuthError | None = None  # into the app: see raising.py
     logged: AuthError | None = None
     _is_counted = False
-
-    @property
-    def on_error(self) -> Callable[..., Any] | None:
-        """The user's function for refusals."""
-        return self.guard.on_error
 
     def refuse(self, error: AuthError) -> Reply:
         """Log the hint, and return the default response."""

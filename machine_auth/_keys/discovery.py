@@ -10,8 +10,24 @@ from machine_auth._keys.jwk import parse_document
 from machine_auth._keys.pem import UnusableKeyError
 
 
-def find_url(member: str, issuer: str, send: Send, *, allow_http: bool) -> httpx.URL:
-    """Return the URL that the issuer publishes under this name, or raise LoadError."""
+class Address:
+    """One of an issuer's URLs. Unless it was given, it is found on first use."""
+
+    def __init__(self, member: str, given: httpx.URL | None, *, allow_http: bool) -> None:
+        self._member, self._allow_http = member, allow_http
+        self._given = self._known = given
+
+    def at(self, issuer: str, send: Send) -> httpx.URL:
+        """Return the URL, or raise LoadError."""
+        url = self._known = self._known or _find_url(self._member, issuer, send, self._allow_http)
+        return url
+
+    def doubt(self) -> None:
+        """Hear that a call has failed, so that what was found is looked up again."""
+        self._known = self._given
+
+
+def _find_url(member: str, issuer: str, send: Send, allow_http: bool) -> httpx.URL:
     base = httpx.URL(issuer)
     path = base.path.rstrip("/")
     problems = []

@@ -2,13 +2,11 @@
 
 import re
 
-import httpx
-
 from machine_auth._calls.http import Fetcher, Reply, Send
 from machine_auth._common import urls
 from machine_auth._common.errors import ConfigurationError, LoadError, UnavailableError
 from machine_auth._common.text import quoted
-from machine_auth._keys.discovery import find_url
+from machine_auth._keys.discovery import Address
 from machine_auth._keys.jwk import import_key_set, parse_document, refuse_map_of_pems
 from machine_auth._keys.key_set import KeySet
 from machine_auth._keys.pem import UnusableKeyError
@@ -25,12 +23,12 @@ class KeyServer:
         self, url: str, fetcher: Fetcher, policy: Policy, *, ttl: float, allow_http: bool
     ) -> None:
         self._allow_http = allow_http
-        self._url: httpx.URL | None = urls.trusted_url("the key URL", url, allow_http=allow_http)
+        given = urls.trusted_url("the key URL", url, allow_http=allow_http)
+        self._address = Address("jwks_uri", given, allow_http=allow_http)
         self._ttl = ttl
         self._cooldown = policy.cooldown
         self._fetcher = fetcher
         self._issuer: str | None = None
-        self._discover_at: str | None = None
         self._last: tuple[object, KeySet] | None = None
         self._source = Fresh(
             f"the keys of {urls.shown(url)}",
@@ -41,8 +39,8 @@ class KeyServer:
 
     def discover_at(self, issuer: str) -> None:
         """Take the URL from this issuer's metadata instead."""
-        self._issuer = self._discover_at = issuer
-        self._url = None
+        self._issuer = issuer
+        self._address = Address("jwks_uri", None, allow_http=self._allow_http)
 
     def source_for(self, issuer: str) -> Fresh[KeySet]:
         """Return the keys, kept fresh, and refuse any other issuer from now on."""
@@ -56,18 +54,14 @@ class KeyServer:
 
     def _load(self) -> tuple[KeySet, float]:
         try:
-            self._url, reply = self._fetcher.exchange(self._request)
+            reply = self._fetcher.exchange(self._request)
             return self._key_set_in(reply), self._lifetime_of(reply)
         except LoadError:
-            if self._discover_at:
-                self._url = None  # the keys may have moved
+            self._address.doubt()
             raise
 
-    def _request(self, send: Send) -> tuple[httpx.URL, Reply]:
-        url = self._url or find_url(
-            "jwks_uri", str(self._discover_at), send, allow_http=self._allow_http
-        )
-        return url, send(url, None)
+    def _request(self, send: Send) -> Reply:
+        return send(self._address.at(str(self._issuer), send), None)
 
     def _key_set_in(self, reply: Reply) -> KeySet:
         if reply.status != 200:

@@ -19,7 +19,7 @@ from machine_auth._http.visit import VISIT_KEY, Visit
 async def response_to(visit: Visit, connection: HTTPConnection, error: AuthError) -> Any:
     """Return what `on_error` makes of the error, or else the default."""
     status, headers, body = visit.refuse(error)
-    on_error = visit.on_error
+    on_error = visit.guard.on_error
     response = on_error(connection, error) if on_error else None
     if inspect.isawaitable(response):
         response = await response

@@ -13,7 +13,7 @@ from starlette.websockets import WebSocket, WebSocketState
 from machine_auth._common.errors import AuthError
 from machine_auth._http.raising import note_crash, refusal_behind
 from machine_auth._http.request import HeaderName, RequestView
-from machine_auth._http.vary import vary
+from machine_auth._http.vary import merged
 from machine_auth._http.visit import Visit
 from machine_auth.asgi._answers import has_own_handler, response_to
 from machine_auth.asgi._roots import possible_paths, routed_paths
@@ -71,7 +71,8 @@ class Exchange(RequestView):
         if self.last_sent is _REPLACED:
             return _drop()
         if "status" in message:
-            if message["status"] >= 400 and (error := self._refusal_behind(message["status"])):
+            has_failed = message["status"] >= 400 and not self.visit.is_refused
+            if has_failed and (error := self._refusal_behind(message["status"])):
                 return self._replace(error)
             headers = message["headers"] = [*message.get("headers", ())]  # apps reuse theirs
             for name, _ in headers:
@@ -118,4 +119,4 @@ def _with_one_vary(
 ) -> list[tuple[bytes, bytes]]:
     present = [value.decode("latin-1") for name, value in headers if name.lower() == b"vary"]
     others = [header for header in headers if header[0].lower() != b"vary"]
-    return [*others, (b"vary", vary(ours, *present).encode("latin-1"))]
+    return [*others, (b"vary", merged(ours.text, *present).encode("latin-1"))]

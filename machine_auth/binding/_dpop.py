@@ -63,8 +63,7 @@ class Proofs:
         self, request: RequestView, thumbprint: str, token_hash: bytes, now: float, leeway: float
     ) -> Waiting[None]:
         """Raise unless the request has a new proof for this key and this token."""
-        # Only the first path: a proof for one that is a mere guess may be for another view.
-        method, path, earliest = request.method(), request.paths()[0], now - self._max_age
+        method, path, earliest = request.method(), request.path_as_sent(), now - self._max_age
         proof = checked_proof(
             request.header(_HEADER),
             Expected(method, self._base_url, path, earliest, now + leeway, token_hash, thumbprint),

@@ -107,7 +107,9 @@ def _names(htu: str, base_url: str, path: str) -> bool:
     origin, prefix, _ = _normalised(base_url)
     found, as_given, resolved = _normalised(htu)
     # The request's own dot segments stay: a router may not take it where they lead.
-    return found == origin and (prefix.removesuffix("/") + path or "/") in (as_given, resolved)
+    base = prefix.removesuffix("/")
+    wanted = {base + path, base or "/"} if path in ("", "/") else {base + path}  # a mount's root
+    return found == origin and not wanted.isdisjoint((as_given, resolved))
 
 
 @functools.lru_cache(256)

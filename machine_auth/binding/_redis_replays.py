@@ -1,6 +1,7 @@
 """The proofs that a fleet has let in. docs/binding.md gives the stored format."""
 
 import math
+import os
 from collections import deque
 from typing import NamedTuple
 
@@ -89,8 +90,11 @@ class RedisReplays(ForkSafe):
             self._work(write, LoadError(f"could not start a thread: {error}"))
 
     def _work(self, write: _Write, failure: LoadError | None = None) -> None:
+        pid = os.getpid()
         while True:
             write.outcome.append(failure or self._outcome_of(write))
+            if os.getpid() != pid:  # a green thread in a forked child ends, as a real one has
+                return
             write.done.set_result(None)
             with self.lock:
                 if not self._waiting:

@@ -10,11 +10,11 @@ from machine_auth._calls.client_secret import SECRET_METHODS, Credentials, secre
 from machine_auth._calls.http import Fetcher, Post, Reply, Send
 from machine_auth._calls.libraries import SyncClient
 from machine_auth._common import options, urls
-from machine_auth._common.errors import ConfigurationError, InvalidTokenError
+from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
 from machine_auth._common.log import logger
 from machine_auth._common.text import listed
 from machine_auth._core.reading import unverified_claims
-from machine_auth._keys.discovery import find_url
+from machine_auth._keys.discovery import Address
 from machine_auth.client._assertion import Assertions
 from machine_auth.client._dpop import BoundToken, Key
 from machine_auth.client._endpoint import TokenEndpoint, member, text_member
@@ -58,11 +58,11 @@ class ClientCredentials:
     ) -> None:
         if (issuer is None) == (token_url is None):
             raise ConfigurationError("give either issuer or token_url")
-        self._allow_http = options.flag("allow_http", allow_http)
+        options.flag("allow_http", allow_http)
         name, given = ("issuer", issuer) if token_url is None else ("token_url", token_url)
         url = urls.trusted_url(name, given, allow_http=allow_http)
-        self._issuer = issuer
-        self._url: httpx.URL | None = url if issuer is None else None
+        self._issuer = str(issuer)
+        self._address = Address("token_endpoint", None if issuer else url, allow_http=allow_http)
         self._credentials = _credentials_for(
             options.text("client_id", client_id),
             client_secret,
@@ -99,11 +99,16 @@ class ClientCredentials:
         raise self._endpoint.refusal(reply, message, code, secrets)
 
     def _request(self, send: Send, secrets: list[str]) -> Reply:
-        url = self._url or find_url(
-            "token_endpoint", str(self._issuer), send, allow_http=self._allow_http
-        )
-        if self._issuer is not None:
-            self._url = None  # unless this goes well: the endpoint may have moved
+        try:
+            reply = self._post(self._address.at(self._issuer, send), send, secrets)
+        except LoadError:
+            self._address.doubt()
+            raise
+        if reply.status not in (200, 201, 400, 401, 429):
+            self._address.doubt()
+        return reply
+
+    def _post(self, url: httpx.URL, send: Send, secrets: list[str]) -> Reply:
         for _ in range(2):
             fields, headers, used = self._credentials()
             secrets += used
@@ -112,8 +117,6 @@ class ClientCredentials:
             has_nonce = self._key and self._key.note_nonce(str(url), reply.headers)
             if not has_nonce or text_member(reply, "error") != "use_dpop_nonce":
                 break
-        if self._issuer is not None and reply.status in (200, 201, 400, 401, 429):
-            self._url = url
         return reply
 
     def _warn_of_dropped_scopes(self, granted: str | None) -> None:

@@ -9,10 +9,10 @@ from django.http import HttpRequest, HttpResponse
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._http.decorators import GUARDED_MARK
 from machine_auth._http.raising import note_crash, refusal_behind
-from machine_auth._http.vary import vary
+from machine_auth._http.vary import merged
 from machine_auth._http.visit import Visit
 from machine_auth.django._order import SETS_USER, listed_after_ours
-from machine_auth.django._request import VISIT_ATTRIBUTE, DjangoView
+from machine_auth.django._request import VISIT_ATTRIBUTE, DjangoView, unreported
 from machine_auth.django._settings import as_sync, current_guard
 from machine_auth.django._user import act_as_machine
 
@@ -89,18 +89,21 @@ def _hidden_refusal(request: HttpRequest, visit: Visit, response: Any) -> AuthEr
 
 
 def _with_vary(visit: Visit, response: Any) -> Any:
-    response["Vary"] = vary(visit.guard.header, response.get("Vary", ""))
+    ours = visit.guard.header.text
+    response["Vary"] = merged(ours, response["Vary"]) if "Vary" in response else ours
     return response
 
 
 async def _arefuse(request: HttpRequest, visit: Visit, error: AuthError) -> Any:
-    if visit.on_error:  # it may use the database
+    if visit.guard.on_error:  # it may use the database
         return await sync_to_async(_refuse)(request, visit, error)
     return _refuse(request, visit, error)
 
 
 def _refuse(request: HttpRequest, visit: Visit, error: AuthError) -> Any:
     status, headers, body = visit.refuse(error)
-    on_error = visit.on_error
+    on_error = visit.guard.on_error
     response = as_sync(on_error)(request, error) if on_error else None
-    return HttpResponse(body, status=status, headers=headers) if response is None else response
+    if response is None:
+        response = HttpResponse(body, status=status, headers=headers)
+    return unreported(response)

@@ -33,3 +33,10 @@ def keep_out_of_cache(request: Any) -> None:
     """Stop a cache around the view from storing this page: a hit would skip the view's check."""
     # DRF's request passes on reads, but not writes.
     getattr(request, "_request", request)._cache_update_cache = False  # noqa: SLF001 - Django's
+
+
+def unreported(refusal: Any) -> Any:
+    """Keep Django from mailing the admins each 503, headers and all: anyone can cause one."""
+    if getattr(refusal, "status_code", None) == 503:
+        refusal._has_been_logged = True  # noqa: SLF001 - Django's
+    return refusal

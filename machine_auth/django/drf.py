@@ -17,9 +17,9 @@ from machine_auth._common.errors import AuthError, ForbiddenError, MissingTokenE
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.decorators import names_for
 from machine_auth._http.requirements import Requirement, explained
-from machine_auth._http.vary import vary
+from machine_auth._http.vary import merged
 from machine_auth._http.visit import Visit
-from machine_auth.django._request import VISIT_ATTRIBUTE, DjangoView, keep_out_of_cache
+from machine_auth.django._request import VISIT_ATTRIBUTE, DjangoView, keep_out_of_cache, unreported
 from machine_auth.django._settings import current_guard
 from machine_auth.django._user import act_as_machine, machine_behind
 
@@ -52,7 +52,7 @@ class MachineAuthentication(BaseAuthentication):
         """Return the machine, refuse its bad token, or pass."""
         visit, view = _visit_of(request), (request.parser_context or {}).get("view")
         headers = getattr(view, "headers", {})
-        headers["Vary"] = vary(visit.guard.header, headers.get("Vary", ""))
+        headers["Vary"] = merged(visit.guard.header.text, headers.get("Vary", ""))
         if visit.is_stop_final and visit.stopped_by:
             raise _refusal(request, view, visit.stopped_by)
         if visit.identity is not None:
@@ -129,5 +129,8 @@ def _refusal(request: Request, view: Any, error: AuthError) -> APIException:
     # DRF's own ways to these two headers. They apply only if the exception is answered.
     refusal.auth_header = headers.pop("WWW-Authenticate", None)
     refusal.wait = int(headers.pop("Retry-After", 0))
-    getattr(view, "headers", {}).update(headers)
+    if view is not None:
+        getattr(view, "headers", {}).update(headers)
+        handle = view.handle_exception
+        view.handle_exception = lambda raised: unreported(handle(raised))
     return refusal  # type: ignore[no-any-return]

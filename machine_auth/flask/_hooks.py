@@ -15,7 +15,7 @@ from machine_auth._common.log import logger
 from machine_auth._http.guard import Guard
 from machine_auth._http.placement import parts_of
 from machine_auth._http.raising import note_crash, refusal_behind
-from machine_auth._http.vary import vary
+from machine_auth._http.vary import merged
 from machine_auth._http.visit import VISIT_KEY, Visit
 from machine_auth.flask._request import current_request, current_visit, judge
 from machine_auth.flask._socketio import SocketWatch
@@ -118,7 +118,7 @@ class Hooks:
             self._report(failure)
         headers = response.headers
         if present := headers.getlist("Vary"):
-            headers["Vary"] = vary(self._guard.header, *present)
+            headers["Vary"] = merged(self._guard.header.text, *present)
         else:
             headers.add("Vary", self._guard.header.text)
         return response
@@ -134,7 +134,7 @@ class Hooks:
     def _refuse(self, visit: Visit, error: AuthError) -> Any:
         self._has_refused = True
         setattr(flask.g, _REFUSED, True)
-        app, on_error = self._app, visit.on_error
+        app, on_error = self._app, visit.guard.on_error
         status, headers, body = visit.refuse(error)
         response = app.ensure_sync(on_error)(current_request(), error) if on_error else None
         return app.response_class(body, status, headers) if response is None else response

@@ -4,6 +4,7 @@ from collections.abc import MutableMapping
 from typing import Any
 
 import flask
+from werkzeug.wsgi import get_path_info
 
 from machine_auth._http.guard import Guard
 from machine_auth._http.request import HeaderName, RequestView
@@ -22,6 +23,9 @@ class _View(RequestView):
 
     def paths(self) -> tuple[str, ...]:
         return (self._request.path,)
+
+    def path_as_sent(self) -> str:
+        return get_path_info(self._request.environ)  # Flask has tidied the slashes in front
 
     def connection(self) -> MutableMapping[str, Any]:
         return self._request.environ

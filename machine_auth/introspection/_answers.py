@@ -15,6 +15,7 @@ from machine_auth._common.times import is_time
 from machine_auth._core.cache import TokenCache
 from machine_auth._core.opaque import Lease
 from machine_auth._core.parsing import Header, Token
+from machine_auth._core.reading import DIGEST_SIZE
 from machine_auth._core.rules import ClaimRules
 from machine_auth._refresh.policy import Policy, Step
 from machine_auth._refresh.value import SourceStats
@@ -72,7 +73,8 @@ class Answers(ForkSafe):
 
     def answer_for(self, digest: bytes, token: bytes, now: float) -> Waiting[tuple[Token, Lease]]:
         """Return the claims that the issuer gives the token, or raise AuthError."""
-        known, question = self._advance(digest, token, now)
+        # Without any promise of a proof, which changes nothing that the issuer would say.
+        known, question = self._advance(digest[-DIGEST_SIZE:], token, now)
         outcome: _Answer | InvalidTokenError | LoadError | None = known
         if question:
             if not question.done.done():

@@ -1,6 +1,7 @@
 """Decides which calls to the issuer are made, and when. A stranger can ask for any number."""
 
 import functools
+import os
 import random
 from collections import deque
 from collections.abc import Callable
@@ -91,15 +92,18 @@ class Gate(ForkSafe):
     def _pump(self) -> None:
         while turn := self._take(as_worker=False):
             try:
-                threads.start(functools.partial(self._work, turn), "load")
+                threads.start(functools.partial(self._work, turn, os.getpid()), "load")
             except RuntimeError as error:
                 with self.lock:
                     self._workers -= 1
                 self._finish(*turn, LoadError(f"could not start a thread: {error}"))
 
-    def _work(self, turn: tuple[_Lane, Call] | None) -> None:
+    def _work(self, turn: tuple[_Lane, Call] | None, pid: int) -> None:
         while turn:
-            self._finish(*turn, _outcome_of(turn[1]))
+            outcome = _outcome_of(turn[1])
+            if os.getpid() != pid:  # a green thread in a forked child ends, as a real one has
+                return
+            self._finish(*turn, outcome)
             if turn := self._take(as_worker=True):
                 self._pump()  # the end of an outage may have freed more than one
 

@@ -13,10 +13,10 @@ from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._common.text import quoted
 from machine_auth._common.times import LATEST_TIME
-from machine_auth._core.hints import wrong_issuer
+from machine_auth._core.hints import invalid_claim, wrong_issuer
 from machine_auth._core.opaque import Introspection
 from machine_auth._core.rules import ClaimRules
-from machine_auth._keys.discovery import find_url
+from machine_auth._keys.discovery import Address
 from machine_auth.introspection._answers import Answers
 from machine_auth.introspection._endpoint import Endpoint, body_of, failure_in, inactive
 
@@ -86,7 +86,7 @@ class _Rfc7662(Endpoint):
         self._given_url = (
             None if url is None else urls.trusted_url("url", url, allow_http=allow_http)
         )
-        self._url = self._given_url
+        self._address = Address("introspection_endpoint", self._given_url, allow_http=allow_http)
         self._credentials = credentials
 
     def reserve_for(self, issuer: str) -> None:
@@ -107,16 +107,13 @@ class _Rfc7662(Endpoint):
         try:
             claims = self._claims_in(self.fetcher.exchange(lambda send: self._request(send, post)))
         except LoadError:
-            self._url = self._given_url  # the endpoint may have moved
+            self._address.doubt()
             raise
         # An identity never holds the token, which some issuers also use as its jti.
         return {name: value for name, value in claims.items() if value != token}
 
     def _request(self, send: Send, post: Post) -> Reply:
-        url = self._url = self._url or find_url(
-            "introspection_endpoint", self.issuer, send, allow_http=self._allow_http
-        )
-        return send(url, post)
+        return send(self._address.at(self.issuer, send), post)
 
     def _claims_in(self, reply: Reply) -> dict[str, Any]:
         body = body_of(reply)
@@ -136,6 +133,8 @@ class _Rfc7662(Endpoint):
             kind = str(body.get(name)).lower()
             if "refresh" in kind or kind in ("offline", "id", "id_token"):
                 raise inactive(f"{name} is {quoted(kind)}, so it is no access token")
+        if str(body.get("token_type")).lower() == "dpop" and "cnf" not in body:  # RFC 9449 6.2
+            raise invalid_claim("token_type is DPoP, but there is no cnf to name the token's key")
         return {"exp": LATEST_TIME} | body | {"iss": self.issuer}
 
 

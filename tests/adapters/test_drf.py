@@ -12,7 +12,7 @@ from rest_framework.response import Response
 from rest_framework.throttling import UserRateThrottle
 from rest_framework.views import APIView
 
-from machine_auth import ConfigurationError, Rule
+from machine_auth import ConfigurationError, ResourceMetadata, Rule
 from machine_auth.django.drf import MachineAuthentication, has_permissions
 from tests.support import django_users
 from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
@@ -44,6 +44,7 @@ class Who(APIView):
 
 VIEWS = {
     "/who": Who.as_view(),
+    "/.well-known/oauth-protected-resource": Who.as_view(),
     "/read": Who.as_view(permission_classes=[has_permissions("read")]),
     "/admin": Who.as_view(permission_classes=[IsAdminUser]),
     "/either": Who.as_view(
@@ -199,3 +200,17 @@ def test_machine_is_known_through_a_later_middlewares_lazy_user(signer, monkeypa
         MACHINE_AUTH={"VERIFIER": signer.verifier()},
     ):
         assert Client().get("/", headers=signer.bearer(permissions="read")).status_code == 200
+
+
+def test_outage_is_not_reported_as_a_crash_for_each_request(start, signer, server, caplog):
+    client = start(signer.verifier(jwks_url=server.url), EXCLUDE=[])
+    assert client.get("/who", headers=signer.bearer()).status_code == 503
+    assert {record.name for record in caplog.records} == {"machine_auth"}
+
+
+def test_metadata_is_served_and_opens_no_view_at_its_path(start, signer):
+    metadata = ResourceMetadata("https://jobs.example.com")
+    client = start(signer.verifier(), METADATA=metadata, RULES=[Rule("/*", permissions="admin")])
+    for headers in (signer.bearer(), {}, {}):
+        document = client.get("/.well-known/oauth-protected-resource", headers=headers).json()
+        assert document["resource"] == "https://jobs.example.com"

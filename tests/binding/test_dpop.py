@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from rest_framework.response import Response
 from rest_framework.views import APIView
+from starlette.responses import Response as PlainResponse
 from starlette.testclient import TestClient, WebSocketDenialResponse
 from starlette.websockets import WebSocket
 
@@ -22,6 +23,7 @@ from machine_auth.binding import ClientCertificate, DPoP
 from machine_auth.django.drf import MachineAuthentication
 from machine_auth.testing import fake_issuer
 from tests.support.apps import DJANGO_MIDDLEWARE, Service, urlconf
+from tests.support.calling import messages_from, scope_for
 from tests.support.clocks import Clock
 from tests.support.opaque import OpaqueIssuer
 from tests.support.proofs import BASE, Holder, hash_of
@@ -137,6 +139,37 @@ def test_claims(plain, signer, holder, token, claims, expected):
 def test_htu(plain, signer, holder, token, base, path, htu, expected):
     plain.start(signer.verifier(), binding=DPoP(base))
     assert send(plain, token, holder.proof(token, htu=htu), path=path).summary == expected
+
+
+@pytest.mark.parametrize("path", ["", "/", "//nowhere"])
+def test_proof_names_the_path_as_it_was_sent_to_a_mounted_app(service, signer, holder, token, path):
+    service.start(signer.verifier(), binding=DPoP(f"{BASE}/api"))
+
+    def status_with(htu):
+        return send(service, token, holder.proof(token, htu=htu), path=path, prefix="/api").status
+
+    assert status_with(f"{BASE}/api{path}") != 401
+    assert status_with(f"{BASE}/api/nowhere") == 401
+
+
+def test_proof_is_not_held_against_what_some_router_might_make_of_the_path(signer, holder, token):
+    app = asgi.MachineAuthMiddleware(PlainResponse(), signer.verifier(), binding=DPoP(BASE))
+
+    def status_with(htu):
+        headers = [("Authorization", f"DPoP {token}"), ("DPoP", holder.proof(token, htu=htu))]
+        scope = scope_for("/admin/api/jobs", headers, root_path="/api")
+        return messages_from(app, scope)[0]["status"]
+
+    assert [status_with(BASE + path) for path in ("/jobs", "/admin/api/jobs")] == [401, 200]
+
+
+def test_issuer_is_asked_once_about_a_token_that_also_comes_without_a_binding(plain, clock):
+    with OpaqueIssuer("clerk", clock) as issuer:
+        verifier, token = issuer.verifier(), issuer.mint()
+        plain.start(verifier, binding=DPoP(BASE))
+        assert send(plain, token, scheme="Bearer").summary == OK
+        assert outcome(verifier, token) == "ok"
+        assert issuer.asked == [token]
 
 
 def test_header_and_signature(plain, signer, holder, token, caplog):

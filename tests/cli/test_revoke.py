@@ -61,16 +61,25 @@ def test_machine_is_revoked_listed_and_restored():
         (["token", SIGNER.token(jti=ABSENT)], "revoke its machine"),
         (["machine", SIGNER.token()], "that is a token"),
         (["machine", f"Bearer {SIGNER.token()}"], "that is a token"),
+        (["token", "mt_" + "AB12" * 8], "not its own jti"),
+        (["token", "mt_" + "AB12" * 8, "--expires-at", "4000000000"], "that is a token"),
         (["machine", "ak_hunter2"], "or a secret"),
         (["machine", "mch_a,mch_b"], "give one id"),
         (["token", "token-1", "--expires-at", "253402300800"], "9999"),
         (["list", "redis://:hunter2@host"], "redis://***"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_bad_arguments_revoke_nothing(arguments, message):
     assert message in usage_error("revoke", *arguments)
     assert machine_auth("revoke", "list").out == "nothing is revoked\n"
+
+
+@configured
+def test_opaque_token_is_revoked_by_the_id_that_clerk_gives_it():
+    token_id = "mt_" + "ab12" * 8
+    assert machine_auth("revoke", "token", token_id, "--expires-at", "4000000000").code == 0
+    assert token_id in machine_auth("revoke", "list").out
 
 
 def test_store_must_be_named():

@@ -144,6 +144,9 @@ verifier = Verifier(
 )
 def get_verifier(): return verifier
 def broken(): raise ValueError("hunter2")
+def unset():
+    from django.conf import LazySettings
+    return LazySettings().MACHINE_AUTH
 """
 
 
@@ -173,6 +176,7 @@ def test_apps_own_verifier_is_used_with_all_its_options(name):
         (["own_app:nothing"], "no attribute 'nothing'"),
         (["own_app:StaticKeys"], "not a verifier"),
         (["own_app:broken"], "raised ValueError"),
+        (["own_app:unset"], "set DJANGO_SETTINGS_MODULE"),
         (["own_app:verifier", "--issuer", ISSUER], "drop the flags"),
     ],
 )

@@ -122,6 +122,7 @@ def test_clerk_is_sent_only_its_own_kind_of_token(clerk):
         *(({"typ": kind}, "inactive_token") for kind in ("Refresh", "Offline", "ID")),
         ({"aud": "another"}, "wrong_audience"),
         ({"exp": None}, "invalid_claim"),
+        ({"token_type": "DPoP"}, "invalid_claim"),
         ({"cnf": {"jkt": "thumbprint"}}, "invalid_claim"),
         ({"sub": ABSENT, "client_id": "mch_client"}, "ok"),
     ],

@@ -2,9 +2,11 @@
 
 import itertools
 import json
+import queue
 import ssl
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
@@ -15,6 +17,7 @@ from examples.demo import servers
 from machine_auth.revocation import RedisRevocations
 from tests.bench.soak import soak
 from tests.support.http_server import Server, reply
+from tests.support.opaque import OpaqueIssuer
 from tests.support.tokens import ISSUER, Signer
 
 
@@ -59,6 +62,21 @@ def test_keys_revocations_and_the_caller_block_no_other_green_thread(
     assert json.loads(done.stdout) == [[401, 200, 401, 200] * 5, 0, 0], done.stderr
     # The program sets its clock ahead, so its one renewal asks twice to be sure of that.
     assert next(numbers) == (2 if moment == "after-import" else 3)
+
+
+def test_child_believes_nothing_that_comes_on_its_parents_connection():
+    """What comes there may be the answer to the parent's next call, about another token."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with OpaqueIssuer("clerk", time.time) as issuer:
+        token, calls = issuer.mint(subject="mch_another"), queue.Queue()
+        issuer.behaviour = lambda handler: (calls.put(handler), issuer.closing.wait(60))
+        command = [sys.executable, "-m", "tests.stacks.forking_program", issuer.url, token]
+        with servers.running(command, env=servers.environment(), text=True, **pipes) as process:
+            parents_call = calls.get(timeout=60)
+            print("fork", file=process.stdin, flush=True)
+            calls.get(timeout=60)  # the child's own, which gets no answer
+            issuer.answer(parents_call)
+            assert process.stdout.readline() == "introspection_unavailable\n"
 
 
 @pytest.mark.parametrize("preload", [[], ["--preload"]], ids=["late", "preload"])
