@@ -126,10 +126,8 @@ def _nests_well(data: bytes) -> bool:
     """Look at the brackets outside strings: the decoder would go far deeper before it gave up."""
     marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_ARRAYS, _NO_STRUCTURE)
     brackets = b"".join(marks.split(b'"')[::2])
-    if brackets.count(b"[") != brackets.count(b"]"):
-        return False
     for _ in range(_MAX_DEPTH):
-        if not brackets or b"[" * (_MAX_DEPTH + 1) in brackets:
+        if b"[" * (_MAX_DEPTH + 1) in brackets or b"[]" not in brackets:
             break
         brackets = brackets.replace(b"[]", b"")  # takes off the innermost level
     return not brackets
