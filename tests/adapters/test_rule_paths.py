@@ -237,6 +237,40 @@ def test_rule_covers_a_path_that_a_file_server_or_proxy_further_in_might_resolve
     assert messages_from(app, scope_for(path.replace("pi", "pex")))[0]["status"] == 200
 
 
+def statuses_without_a_token(app, paths, **scope):
+    sent = (
+        messages_from(app, scope_for(path, **scope), {"type": "http.request"}) for path in paths
+    )
+    return [messages[0]["status"] for messages in sent]
+
+
+def test_rule_covers_what_a_router_might_make_of_the_path():
+    app = asgi.MachineAuthMiddleware(Response(), **OPTIONS)
+    assert statuses_without_a_token(app, ["/metrics\n", "http://host/api"]) == [401, 401]
+    assert statuses_without_a_token(app, ["/metrics\t", "http://[/open"]) == [200, 200]
+    assert statuses_without_a_token(app, ["/preapi/pre"], root_path="/pre") == [401]
+
+
+def test_rule_covers_the_path_with_and_without_a_root_that_the_app_sets():
+    with warnings.catch_warnings(action="ignore"):
+        inner = fastapi.FastAPI(root_path="/pre/")
+    rules = [Rule("/pre/own"), Rule("/")]
+    app = asgi.MachineAuthMiddleware(inner, SIGNER.verifier(), required=False, rules=rules)
+    assert statuses_without_a_token(app, ["/pre/own", "/pre", "/pre/open"]) == [401, 401, 404]
+
+
+def test_rule_covers_a_path_that_litestar_takes_to_a_mount():
+    mounted = litestar.asgi("/mount", is_mount=True, copy_scope=True)(ignore_the_path)
+    inner = litestar.Litestar([mounted], logging_config=None, openapi_config=None)
+    rules = [Rule("/mount/ain")]
+    app = asgi.MachineAuthMiddleware(inner, SIGNER.verifier(), required=False, rules=rules)
+    assert statuses_without_a_token(app, ["/mountain", "//mountain", "/mounted"]) == [401, 401, 200]
+
+
+async def ignore_the_path(scope: Any, receive: Any, send: Any) -> None:
+    await Response()(scope, receive, send)
+
+
 @pytest.mark.parametrize(
     "path", ["/open/../api/x", "/x//../../y", "/..", "/api/../open", "/x/%2e%2E/y", "/x\\..\\y"]
 )

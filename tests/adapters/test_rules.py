@@ -152,3 +152,10 @@ def test_asgi_middleware_around_django_allows_for_its_forced_script_name(signer)
             ASGIHandler(), signer.verifier(), required=False, rules=[Rule("/api/*")]
         )
         assert call_asgi(app, "GET", "/shop/api/jobs", [], "").summary == MISSING
+
+
+def test_order_of_an_objects_members_means_nothing_in_a_claim(service, signer):
+    rule = Rule("/whoami", claims={"place": {"b": 1, "c": 2, "a": 3}})
+    service.start(signer.verifier(), rules=[rule])
+    for place, status in [({"c": 2, "b": 1, "a": 3}, 200), ({"c": 2, "b": True, "a": 3}, 403)]:
+        assert service.request("/whoami", f"Bearer {signer.token(place=place)}").status == status

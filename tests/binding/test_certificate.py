@@ -47,6 +47,7 @@ FORMS = {
     "traefik": lambda each: f"{bare(each)},{bare(OURS)}",
     "rfc 9440": lambda each: f":{bare(each)}:",
     "envoy": envoy,
+    "envoy with a hash in capitals": lambda each: f"Hash={sha256(der(each)).hexdigest().upper()}",
     "envoy without a hash": lambda each: f'Cert="{quote(pem(each))}";URI=',
     "envoy's second hop": lambda each: f"{envoy(OURS)},{envoy(each)}",
     "envoy with a hash in the subject": lambda each: (
@@ -84,8 +85,9 @@ def test_each_proxys_form(plain, signer, form):
         [bare(OURS) + "," + "a" * 70_000],
         *([bare(OURS), FORMS[name](THIEFS)] for name in ("envoy", "nginx", "rfc 9440")),
         [f"{envoy(THIEFS)};DNS=a;Hash={sha256(der(OURS)).hexdigest()}"],
+        [f'Cert="{quote(pem(THIEFS))}";Cert="{quote(pem(OURS))}"'],
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_repeated_or_broken_header_is_no_certificate(plain, signer, values):
     plain.start(signer.verifier(), binding=ClientCertificate(header="X-Client-Cert"))

@@ -59,6 +59,7 @@ def test_bound_token_passes_only_with_a_new_proof_of_its_key(
         ("Bearer", [], WRONG, in_bearer % "invalid_token"),
         ("Bearer", [holder.proof(token, htu=url)], WRONG, in_bearer % "invalid_token"),
         ("Basic", [], (401, "missing_token"), f"Bearer, DPoP {ALGS}"),
+        ("XDPoP", [holder.proof(token, htu=url)], (401, "missing_token"), f"Bearer, DPoP {ALGS}"),
         ("DPoP a,", [], (400, "malformed_header"), in_dpop % "invalid_request"),
         ("DPoP", [holder.proof(token, htu=url)], OK, None),
     ]:
@@ -187,6 +188,7 @@ def test_header_and_signature(plain, signer, holder, token, caplog):
         thief.proof(token, {"jwk": holder.jwk}),
         holder.proof(token).rpartition(".")[0] + ".",
         holder.proof(token).rpartition(".")[0] + "." + b64(bytes(64)),
+        *(extra + holder.proof(token) for extra in "X\x0b"),
         *("junk", "é", "mt_" + "a" * 32, token),
     ):
         assert send(plain, token, proof).summary == INVALID
@@ -240,6 +242,37 @@ def test_rules_apply_after_the_proof_and_name_its_scheme(service, signer, holder
     assert answer.headers["WWW-Authenticate"].startswith(
         'DPoP error="insufficient_scope", scope="read"'
     )
+
+
+def test_on_error_and_a_users_own_verify_see_a_bound_request(plain, signer, holder, token):
+    tokens, codes = [], []
+
+    class Own(Verifier):
+        def verify(self, token):
+            tokens.append(token)
+            return super().verify(token)
+
+    verifier = Own(signer.issuer, keys=StaticKeys(signer.jwk()), clock=signer.clock)
+    plain.start(verifier, binding=DPoP(BASE), on_error=lambda _, error: codes.append(error.code))
+    proof = holder.proof(token)
+    assert [send(plain, token, proof).summary for _ in range(2)] == [OK, REPLAYED]
+    assert (tokens, codes) == ([token, token], ["replayed_proof"])
+
+
+def test_users_verify_may_answer_for_an_issuer_that_the_guard_does_not_know(plain, signer, holder):
+    partner = Signer("other", issuer="https://partner.test", clock=signer.clock)
+    second = partner.verifier()
+
+    class Own(Verifier):
+        def verify(self, token):
+            return second.verify(token)
+
+    plain.start(Own(signer.issuer, clock=signer.clock), binding=DPoP(BASE))
+    token = partner.token(cnf=holder.cnf)
+    assert [send(plain, token, *each).summary for each in ([holder.proof(token)], [])] == [
+        OK,
+        INVALID,
+    ]
 
 
 def test_proof_is_remembered_for_as_long_as_it_could_pass(plain, signer, holder, token, clock):

@@ -64,11 +64,12 @@ def test_machine_is_revoked_listed_and_restored():
         (["token", "mt_" + "AB12" * 8], "not its own jti"),
         (["token", "mt_" + "AB12" * 8, "--expires-at", "4000000000"], "that is a token"),
         (["machine", "ak_hunter2"], "or a secret"),
+        (["machine", "sk_hunter2"], "or a secret"),
         (["machine", "mch_a,mch_b"], "give one id"),
         (["token", "token-1", "--expires-at", "253402300800"], "9999"),
         (["list", "redis://:hunter2@host"], "redis://***"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_bad_arguments_revoke_nothing(arguments, message):
     assert message in usage_error("revoke", *arguments)

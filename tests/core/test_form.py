@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import itertools
 import json
+import secrets
 
 import pytest
 
@@ -98,7 +99,11 @@ def test_nesting_stops_at_64(signer, wrap):
     assert outcome(verifier, signer.token(deep=nested(63, wrap), wide=[[]] * 99)) == "ok"
     assert outcome(verifier, signer.token(deep=nested(64, wrap))) == "malformed_token"
     assert outcome(verifier, signer.token({"deep": nested(64, wrap)})) == "malformed_token"
-    assert outcome(verifier, signer.token(text="[{" * 99)) == "ok"
+    for text in ("", '"', "\\", '\\"'):  # none of these ends the string, or hides its end
+        assert outcome(verifier, signer.token(text=text + "[{" * 99)) == "ok"
+        assert outcome(verifier, signer.token(text=text, wide=[[]] * 99, last="[")) == "ok"
+        hidden = signer.token(text=text, deep=nested(64, wrap), last=text)
+        assert outcome(verifier, hidden) == "malformed_token"
 
 
 @pytest.mark.parametrize(
@@ -116,6 +121,7 @@ def test_nesting_stops_at_64(signer, wrap):
         ({"odd": float("nan")}, "malformed_token"),
         ({"unheard-of": {"a": 1.5}}, "ok"),
         *(({"alg": alg}, "unsupported_algorithm") for alg in ("none", "rs256", ABSENT, ["RS256"])),
+        ({"cat": "cl_another_kind"}, "not_a_machine"),
         ({"kid": "other"}, "unknown_key"),
         ({"kid": ""}, "ok"),
         ({"kid": ABSENT}, "ok"),
@@ -125,7 +131,8 @@ def test_nesting_stops_at_64(signer, wrap):
     ],
 )
 def test_header_rules(signer, header, expected):
-    assert outcome(signer.verifier(), signer.token(header)) == expected
+    token = signer.token(header | {"unseen": secrets.token_hex(8)})  # parsed headers are kept
+    assert [outcome(signer.verifier(), token) for _ in range(2)] == [expected] * 2
 
 
 def test_public_key_cannot_serve_as_an_hmac_secret(signer):

@@ -63,6 +63,14 @@ def test_function_of_all_claims_gives_the_permissions(signer, function, held):
     assert capped.verify(token).permissions == held & {"read"}
 
 
+def test_function_cannot_change_a_claim_for_the_other_rules(signer):
+    def meddle(claims):
+        claims["aud"].append("api")
+
+    verifier = signer.verifier(permissions_claim=meddle, audience="api")
+    assert outcome(verifier, signer.token(aud=["other"])) == "wrong_audience"
+
+
 @pytest.mark.parametrize(
     "function", [lambda claims: claims["roles"].keys(), lambda claims: [1], lambda claims: True]
 )
