@@ -244,7 +244,9 @@ def test_nested_middlewares_each_refuse_and_the_view_gets_the_inner_verdict(sign
 
 def test_send_can_be_called_from_a_thread_as_channels_does(signer):
     async def app(scope, receive, send):
-        await sync_to_async(async_to_sync(send))({"type": "http.response.start", "status": 204})
+        # Not on asgiref's one shared thread: mutmut forks, and a child would wait for it in vain.
+        from_thread = sync_to_async(async_to_sync(send), thread_sensitive=False)
+        await from_thread({"type": "http.response.start", "status": 204})
         await send({"type": "http.response.body"})
 
     guarded = MachineAuthMiddleware(app, signer.verifier(), required=False)
