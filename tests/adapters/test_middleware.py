@@ -70,8 +70,10 @@ def test_refusals_follow_rfc_6750(service, signer):
         ([good.replace("Bearer", "Digest")], missing),
         (["Bearer \xe9"], (401, "malformed_token", invalid)),
         ([f"{good}\xa0"], (401, "malformed_token", invalid)),
+        ([f"\xa0{good}"], missing),
         *(
-            ([good.replace(" ", f" {extra}")], (401, "malformed_token", invalid))
+            ([good.replace("Bearer ", f"{scheme} {extra}")], (401, "malformed_token", invalid))
+            for scheme in ("Bearer", "bearer")
             for extra in "X\xa0"
         ),
         ([f"Bearer {signer.token(exp=1)}"], (401, "expired", invalid)),

@@ -15,7 +15,7 @@ from examples.demo import servers
 from machine_auth import asgi
 from machine_auth.binding import ClientCertificate, DPoP
 from tests.support.calling import messages_from, scope_for
-from tests.support.proofs import BASE, thumbprint_of
+from tests.support.proofs import BASE, hash_of, thumbprint_of
 from tests.support.tokens import ISSUER, Signer
 
 AUTHORITY = trustme.CA()
@@ -92,6 +92,11 @@ def test_each_proxys_form(plain, signer, form):
 def test_repeated_or_broken_header_is_no_certificate(plain, signer, values):
     plain.start(signer.verifier(), binding=ClientCertificate(header="X-Client-Cert"))
     assert send(plain, signer.token(cnf=CNF), *values).summary == WRONG
+
+
+def test_token_bound_to_the_hash_of_nothing_does_not_pass_without_a_certificate(plain, signer):
+    plain.start(signer.verifier(), binding=ClientCertificate(header="X-Client-Cert"))
+    assert send(plain, signer.token(cnf={"x5t#S256": hash_of(b"")})).summary == WRONG
 
 
 def test_servers_own_certificate_counts_only_where_no_header_is_named(plain, signer):

@@ -59,7 +59,10 @@ def test_bound_token_passes_only_with_a_new_proof_of_its_key(
         ("Bearer", [], WRONG, in_bearer % "invalid_token"),
         ("Bearer", [holder.proof(token, htu=url)], WRONG, in_bearer % "invalid_token"),
         ("Basic", [], (401, "missing_token"), f"Bearer, DPoP {ALGS}"),
-        ("XDPoP", [holder.proof(token, htu=url)], (401, "missing_token"), f"Bearer, DPoP {ALGS}"),
+        *(
+            (extra + "DPoP", [proof], (401, "missing_token"), f"Bearer, DPoP {ALGS}")
+            for extra in "X\xa0"
+        ),
         ("DPoP a,", [], (400, "malformed_header"), in_dpop % "invalid_request"),
         ("DPoP", [holder.proof(token, htu=url)], OK, None),
     ]:
@@ -114,6 +117,8 @@ def test_claims(plain, signer, holder, token, claims, expected):
         (BASE, "/a/", BASE + "/x/.././a/b/..", OK),
         (BASE, "/x/../a", BASE + "/x/../a", OK),
         (BASE + "/", "/", BASE, OK),
+        (BASE + "/api", "/", BASE + "/api", OK),
+        (BASE + "/api", "/a", BASE + "/api", INVALID),
         (BASE + "/api", "/a", BASE + ":443/api/a", OK),
         (BASE + ":8443/é/", "/a", BASE + ":8443/%C3%A9/a", OK),
         ("http://[::1]:80", "/a", "http://[::1]/a", OK),

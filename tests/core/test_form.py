@@ -93,6 +93,18 @@ def test_half_a_surrogate_pair_is_refused_and_a_whole_one_is_not(signer):
     assert signer.verifier().verify(signer.token(note="😀")).claims == {"note": "😀"}
 
 
+@pytest.mark.parametrize("stray", ["!!!!", "    ", "====", "++//"])
+def test_stray_characters_are_refused_even_if_the_length_comes_out_right(signer, stray):
+    token = signer.token()
+    assert outcome(signer.verifier(), token[:-6] + stray + token[-6:]) == "malformed_token"
+
+
+@pytest.mark.parametrize("around", [" \t\r\n", "\x0c", "\xa0", "X"])
+def test_only_jsons_own_white_space_may_stand_around_the_payload(signer, around):
+    token = signer.sign(signer.header(), (around + json.dumps(signer.claims()) + around).encode())
+    assert outcome(signer.verifier(), token) == ("ok" if " " in around else "malformed_token")
+
+
 @pytest.mark.parametrize("wrap", [lambda inner: [inner], lambda inner: {"in": inner}])
 def test_nesting_stops_at_64(signer, wrap):
     verifier = signer.verifier()
