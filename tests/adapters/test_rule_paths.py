@@ -27,7 +27,7 @@ from werkzeug.test import create_environ, run_wsgi_app
 from machine_auth import Rule, asgi, wsgi
 from machine_auth.flask import MachineAuth
 from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
-from tests.support.calling import messages_from, scope_for
+from tests.support.calling import call_asgi, messages_from, scope_for
 from tests.support.tokens import Signer
 
 ROUTES = ["/", "/open", "/api", "/api/jobs", "/metrics", "/jobs"]
@@ -237,18 +237,15 @@ def test_rule_covers_a_path_that_a_file_server_or_proxy_further_in_might_resolve
     assert messages_from(app, scope_for(path.replace("pi", "pex")))[0]["status"] == 200
 
 
-def statuses_without_a_token(app, paths, **scope):
-    sent = (
-        messages_from(app, scope_for(path, **scope), {"type": "http.request"}) for path in paths
-    )
-    return [messages[0]["status"] for messages in sent]
+def statuses_without_a_token(app, paths, prefix=""):
+    return [call_asgi(app, "GET", path, [], prefix).status for path in paths]
 
 
 def test_rule_covers_what_a_router_might_make_of_the_path():
     app = asgi.MachineAuthMiddleware(Response(), **OPTIONS)
     assert statuses_without_a_token(app, ["/metrics\n", "http://host/api"]) == [401, 401]
     assert statuses_without_a_token(app, ["/metrics\t", "http://[/open"]) == [200, 200]
-    assert statuses_without_a_token(app, ["/preapi/pre"], root_path="/pre") == [401]
+    assert statuses_without_a_token(app, ["api/pre"], prefix="/pre") == [401]
 
 
 def test_rule_covers_the_path_with_and_without_a_root_that_the_app_sets():
