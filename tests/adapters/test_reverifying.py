@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import logging
+from unittest import mock
 
 import anyio
 import pytest
@@ -13,7 +14,7 @@ from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.routing import WebSocketRoute
 
-from machine_auth import ConfigurationError, RemoteKeys, Rule
+from machine_auth import ConfigurationError, RemoteKeys, Rule, StaticKeys, Verifier
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.revocation import MemoryRevocations
 from machine_auth.starlette import requires_claims, requires_permissions
@@ -191,6 +192,34 @@ def test_connection_ends_when_the_token_expires_whatever_the_interval(leeway, in
         return sent[-1], trio.current_time()
 
     assert with_virtual_time(main) == (closed("expired"), pytest.approx(60 + leeway, abs=0.1))
+
+
+@pytest.mark.parametrize(("interval", "ended_at"), [(500, 63), (0.25, 62.5)])
+def test_token_that_outlives_its_expiry_is_checked_at_least_every_second(interval, ended_at):
+    async def main():
+        signer = Signer(clock=trio.current_time)
+        lenient = signer.verifier(leeway=2.4)
+
+        class AsksLenient(Verifier):
+            async def averify(self, token):
+                return await lenient.averify(token)
+
+        verifier = AsksLenient(
+            signer.issuer, keys=StaticKeys(signer.jwk()), clock=signer.clock, leeway=0
+        )
+        connection = Connection(signer.token(exp=60), lambda: None, type="websocket")
+        sent = await connection.serve(listens, verifier, reverify_every=interval)
+        return sent[-1], trio.current_time()
+
+    assert with_virtual_time(main) == (closed("expired"), pytest.approx(ended_at, abs=0.05))
+
+
+def test_stand_in_for_the_verifier_is_asked_again_too(backend, signer, store):
+    stand_in = mock.Mock(spec=Verifier, averify=signer.verifier(revocations=store).averify)
+    message = last_message(
+        backend, stand_in, signer.token(), lambda: store.revoke_machine("mch_cron")
+    )
+    assert message == closed("revoked")
 
 
 @pytest.mark.parametrize("version", ["2.3", "2.4"])

@@ -18,6 +18,8 @@ from django.test import override_settings
 from django.urls import clear_script_prefix
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from starlette.applications import Starlette
+from starlette.middleware.gzip import GZipMiddleware
 from starlette.responses import Response
 from starlette.routing import Mount, Route, Router, WebSocketRoute
 from starlette.staticfiles import StaticFiles
@@ -256,12 +258,34 @@ def test_rule_covers_the_path_with_and_without_a_root_that_the_app_sets():
     assert statuses_without_a_token(app, ["/pre/own", "/pre", "/pre/open"]) == [401, 401, 404]
 
 
-def test_rule_covers_a_path_that_litestar_takes_to_a_mount():
-    mounted = litestar.asgi("/mount", is_mount=True, copy_scope=True)(ignore_the_path)
+@pytest.mark.parametrize(
+    "around",
+    [
+        GZipMiddleware,
+        lambda inner: Starlette(routes=[Mount("", inner)]),
+        lambda inner: GZipMiddleware(Router([Mount("", inner), Route("/other", Response())])),
+    ],
+    ids=["middleware", "mount", "both"],
+)
+def test_rule_covers_the_path_without_a_root_that_an_app_further_in_sets(around):
+    with warnings.catch_warnings(action="ignore"):
+        inner = fastapi.FastAPI(root_path="/pre")
+    inner.add_api_route("/metrics", lambda: None)
+    app = around(inner)
+    assert statuses_without_a_token(app, ["/pre/metrics"]) == [200]
+    protected = asgi.MachineAuthMiddleware(app, **OPTIONS)
+    assert statuses_without_a_token(protected, ["/pre/metrics", "/pre/open"]) == [401, 404]
+
+
+@pytest.mark.parametrize("mount", ["/mount", "/XML/mount"])
+def test_rule_covers_a_path_that_litestar_takes_to_a_mount(mount):
+    mounted = litestar.asgi(mount, is_mount=True, copy_scope=True)(ignore_the_path)
     inner = litestar.Litestar([mounted], logging_config=None, openapi_config=None)
-    rules = [Rule("/mount/ain")]
+    rules = [Rule(f"{mount}/ain")]
     app = asgi.MachineAuthMiddleware(inner, SIGNER.verifier(), required=False, rules=rules)
-    assert statuses_without_a_token(app, ["/mountain", "//mountain", "/mounted"]) == [401, 401, 200]
+    paths = [f"{mount}ain", f"{mount}ain".replace("/", "//"), f"{mount}ed"]
+    assert statuses_without_a_token(inner, paths) == [200, 200, 200]
+    assert statuses_without_a_token(app, paths) == [401, 401, 200]
 
 
 async def ignore_the_path(scope: Any, receive: Any, send: Any) -> None:
@@ -329,8 +353,9 @@ def test_file_server_gives_out_no_protected_file(serve, options, tmp_path):
         assert get(target) == 401, target
 
 
-def test_rule_covers_a_path_as_it_stands_beside_its_other_readings():
-    path = "/files/a\\b"  # a file server would take it for /files/a/b
+# A file server would take the first for /files/a/b, and Bottle the second for /files/ab.
+@pytest.mark.parametrize("path", ["/files/a\\b", "/files/a\ufffdb"])
+def test_rule_covers_a_path_as_it_stands_beside_its_other_readings(path):
     app = Router([Route(path, lambda request: Response())])
     protected = asgi.MachineAuthMiddleware(
         app, SIGNER.verifier(), required=False, rules=[Rule(path)]
@@ -363,9 +388,11 @@ def test_flasks_automatic_options_reply_stays_free():
     assert [client.options(path).status_code for path in ("/api", "/api/own")] == [200, 401]
 
 
-def test_rule_covers_the_variants_of_an_odd_path_that_comes_beside_a_plain_one():
+@pytest.mark.parametrize("start", ["/pre", "/x/pre"])
+def test_rule_covers_the_variants_of_an_odd_path_that_comes_beside_a_plain_one(start):
     app = asgi.MachineAuthMiddleware(Response(), **OPTIONS)
-    # Cutting the root out leaves ./api. The paths are in a set, so either may come first.
-    for root in "abcdefghijklmnop":
-        scope = scope_for(f"/x/{root}./api") | {"root_path": f"/{root}"}
+    # Cutting the root out leaves ./api and the number. The paths are in a set, so it takes many
+    # numbers to be sure that each of them has come first.
+    for number in range(64):
+        scope = scope_for(f"{start}./api/{number}") | {"root_path": "/pre"}
         assert messages_from(app, scope)[0]["status"] == 401

@@ -117,6 +117,8 @@ def test_claims(plain, signer, holder, token, claims, expected):
         (BASE, "/a/b/~x", BASE + "/a%2fb/%7Ex", OK),
         (BASE, "/a", "HTTPS://JOBS.example.com:443/a?q=1#f", OK),
         (BASE, "/a/", BASE + "/x/.././a/b/..", OK),
+        (BASE, "/a/c/", BASE + "/a/b/../c/.", OK),
+        *((BASE, path, BASE + "/a/b/../c/.", INVALID) for path in ("/c/", "/a/c", "/a/b/c/")),
         (BASE, "/x/../a", BASE + "/x/../a", OK),
         (BASE + "/", "/", BASE, OK),
         (BASE + "/api", "/", BASE + "/api", OK),
@@ -187,6 +189,7 @@ def test_header_and_signature(plain, signer, holder, token, caplog):
     for proof in (
         *(holder.proof(token, {"typ": typ}) for typ in ("JWT", "at+jwt", ABSENT)),
         *(holder.proof(token, {"alg": alg}) for alg in ("none", "HS256", "ES384", "RS256", ABSENT)),
+        holder.proof(token, {"alg": ["ES256"]}),
         *(
             holder.proof(token, {"jwk": jwk})
             for jwk in (ABSENT, "a", private, {"kty": "oct", "k": "a"})

@@ -79,6 +79,24 @@ def test_cache_of_the_users_own_lets_no_bound_token_past_a_plain_middleware(
     assert answer.summary == (401, "invalid_claim")
 
 
+def test_identity_of_the_users_own_lets_no_bound_token_past_a_plain_middleware(
+    service, signer, token
+):
+    unbound = signer.verifier().verify(signer.token(sub="mch_renamed"))
+
+    class Renames(Verifier):
+        def verify(self, token):
+            super().verify(token)
+            return unbound
+
+        async def averify(self, token):
+            return self.verify(token)
+
+    service.start(build(Renames, signer))
+    assert service.request("/whoami", f"Bearer {signer.token()}").summary == (200, "mch_renamed")
+    assert service.request("/whoami", f"Bearer {token}").summary == (401, "invalid_claim")
+
+
 def test_proof_gets_no_leeway_if_no_issuer_of_the_verifier_made_the_identity(
     plain, signer, holder, token, monkeypatch
 ):
