@@ -272,9 +272,10 @@ def test_rule_covers_the_path_without_a_root_that_an_app_further_in_sets(around)
         inner = fastapi.FastAPI(root_path="/pre")
     inner.add_api_route("/metrics", lambda: None)
     app = around(inner)
-    assert statuses_without_a_token(app, ["/pre/metrics"]) == [200]
     protected = asgi.MachineAuthMiddleware(app, **OPTIONS)
     assert statuses_without_a_token(protected, ["/pre/metrics", "/pre/open"]) == [401, 404]
+    # This comes last because Starlette builds its middleware stack on the first request.
+    assert statuses_without_a_token(app, ["/pre/metrics"]) == [200]
 
 
 @pytest.mark.parametrize("mount", ["/mount", "/XML/mount"])
