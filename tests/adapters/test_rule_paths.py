@@ -269,13 +269,13 @@ def test_rule_covers_the_path_with_and_without_a_root_that_the_app_sets():
 )
 def test_rule_covers_the_path_without_a_root_that_an_app_further_in_sets(around):
     with warnings.catch_warnings(action="ignore"):
-        inner = fastapi.FastAPI(root_path="/pre")
+        inner = fastapi.FastAPI(root_path="/UX")
     inner.add_api_route("/metrics", lambda: None)
     app = around(inner)
     protected = asgi.MachineAuthMiddleware(app, **OPTIONS)
-    assert statuses_without_a_token(protected, ["/pre/metrics", "/pre/open"]) == [401, 404]
+    assert statuses_without_a_token(protected, ["/UX/metrics", "/UX/open"]) == [401, 404]
     # This comes last because Starlette builds its middleware stack on the first request.
-    assert statuses_without_a_token(app, ["/pre/metrics"]) == [200]
+    assert statuses_without_a_token(app, ["/UX/metrics"]) == [200]
 
 
 @pytest.mark.parametrize("mount", ["/mount", "/XML/mount"])

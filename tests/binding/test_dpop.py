@@ -138,6 +138,7 @@ def test_claims(plain, signer, holder, token, claims, expected):
                 *(BASE + rest for rest in (".evil.test/a", "@evil.test/a")),
                 *(
                     "http://jobs.example.com/a",
+                    "http://jobs.example.com:443/a",
                     "https://me@jobs.example.com/a",
                     "/a",
                     "https://[/a",
