@@ -51,8 +51,8 @@ class ClientCredentials(OAuthSource):
 
     With `certificate`, each assertion has the certificate's SHA-256 thumbprint in its `x5t#S256`
     header, and an `nbf` claim. An RSA key signs with PS256, unless it is a JWK that names another
-    `alg`. This is the form that Entra documents. Some other issuers, such as Authlib by default,
-    refuse PS256. Leave `certificate` out for those.
+    `alg`. This is the form that Entra documents. Leave `certificate` out for an issuer that
+    refuses PS256.
 
     `client_assertion` must not be async. It runs on a thread of its own, and its time counts toward
     `timeout`. If it raises, the error names only the type of the exception, because the message

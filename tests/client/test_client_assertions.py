@@ -1,7 +1,6 @@
 """A client that authenticates with a certificate, or with a JWT from its platform."""
 
 import datetime
-import functools
 import hashlib
 import itertools
 import logging
@@ -10,7 +9,6 @@ import time
 import traceback
 from urllib.parse import parse_qs
 
-import joserfc.jwt
 import jwt
 import pytest
 from cryptography import x509
@@ -60,10 +58,7 @@ def failure_of(source, caplog):
 
 
 @pytest.mark.parametrize("alg", ["RS256", "ES256"])
-def test_assertion_with_a_certificate_is_accepted_by_authlib(monkeypatch, alg):
-    # Authlib takes its list of algorithms from joserfc, where PS256 is off by default.
-    decode = functools.partial(joserfc.jwt.decode, algorithms=["PS256", "ES256"])
-    monkeypatch.setattr(joserfc.jwt, "decode", decode)
+def test_assertion_with_a_certificate_is_accepted_by_authlib(alg):
     signer, issued = Signer(alg=alg), {}
     public_jwk = signer.algorithm.to_jwk(signer.key.public_key(), as_dict=True)
     with authorization_server(issued, public_jwk, "private_key_jwt") as url:

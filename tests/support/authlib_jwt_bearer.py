@@ -26,7 +26,7 @@ def jwt_bearer_server(trusted_issuer, trusted_keys):
         def resolve_issuer_client(self, issuer):
             return Client("platform") if issuer == trusted_issuer else None
 
-        def resolve_client_public_key(self, client):
+        def resolve_client_jwks(self, client):
             return KeySet.import_key_set(trusted_keys)
 
         def get_audiences(self):
@@ -39,10 +39,10 @@ def jwt_bearer_server(trusted_issuer, trusted_keys):
             return True
 
     class AccessTokens(JWTBearerTokenGenerator):
-        def get_jwks(self):
+        def resolve_jwks(self):
             return KeySet([key])
 
-        def get_audiences(self, client, user, scope):
+        def get_audiences(self, client, user, scope, request):
             return "jobs-api"
 
     app = flask.Flask(__name__)

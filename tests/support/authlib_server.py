@@ -9,8 +9,8 @@ from unittest import mock
 import flask
 from authlib.integrations.flask_oauth2 import AuthorizationServer
 from authlib.oauth2.rfc6749 import ClientMixin, TokenMixin, grants
-from authlib.oauth2.rfc7523 import JWTBearerClientAssertion
 from authlib.oauth2.rfc7662 import IntrospectionEndpoint
+from authlib.oidc.core import PrivateKeyJWTAuthentication
 from joserfc.jwk import JWKRegistry
 from werkzeug.serving import make_server
 
@@ -54,9 +54,7 @@ def authorization_server(tokens, public_jwk=None, token_auth_method="client_secr
     class Grant(grants.ClientCredentialsGrant):
         TOKEN_ENDPOINT_AUTH_METHODS = (token_auth_method,)
 
-    class Assertion(JWTBearerClientAssertion):
-        CLIENT_AUTH_METHOD = "private_key_jwt"
-
+    class Assertion(PrivateKeyJWTAuthentication):
         def get_audiences(self):
             return [url, f"{url}/token"]
 
@@ -64,7 +62,7 @@ def authorization_server(tokens, public_jwk=None, token_auth_method="client_secr
             used.append(jti)
             return used.count(jti) == 1
 
-        def resolve_client_public_key(self, client):
+        def resolve_client_jwks(self, client):
             return JWKRegistry.import_key(public_jwk)
 
     class Introspect(IntrospectionEndpoint):
