@@ -58,7 +58,7 @@ def serve(request, signer):
     """Return a function that starts a site. It returns the statuses that a path gives."""
     how, stack = request.param, contextlib.ExitStack()
 
-    def start(patterns, rule_path, later_middleware=(), **settings):
+    def start(patterns, rule_path, later_middleware=(), earlier_middleware=(), **settings):
         verifier, rules = signer.verifier(), [Rule(rule_path, permissions="read")]
         config = {"VERIFIER": verifier, "REQUIRED": False}
         if not how.startswith("wrapped"):
@@ -67,7 +67,7 @@ def serve(request, signer):
         stack.enter_context(
             override_settings(
                 ROOT_URLCONF=module_with(patterns),
-                MIDDLEWARE=[*ours, *later_middleware],
+                MIDDLEWARE=[*earlier_middleware, *ours, *later_middleware],
                 MACHINE_AUTH=config,
                 **settings,
             )
@@ -150,6 +150,18 @@ def test_rule_for_the_default_language_covers_the_others(serve, default):
     for url in (f"{default}/api/jobs/", "/de/api/jobs/", "/fr/api/jobs.json"):
         assert statuses(url) == CLOSED
     assert statuses("/de/api/jobs-archive/") == statuses("/de/api/jobs/about") == OPEN
+
+
+class ChoosesTranslatedUrls(MiddlewareMixin):
+    def process_request(self, request):
+        request.urlconf = module_with(i18n_patterns(*api_urls()))
+
+
+@pytest.mark.parametrize("serve", ["wsgi", "asgi", "drf alone"], indirect=True)
+def test_rule_covers_other_languages_where_earlier_middleware_chooses_the_urls(serve):
+    earlier = [f"{__name__}.ChoosesTranslatedUrls"]
+    statuses = serve([], "/en/api/jobs/*", [LOCALE_MIDDLEWARE], earlier, LANGUAGE_CODE="en")
+    assert [statuses("/de/api/jobs/"), statuses("/de/api/jobs-archive/")] == [CLOSED, OPEN]
 
 
 def test_rule_covers_other_languages_even_if_an_earlier_route_takes_its_own_path(serve):

@@ -10,6 +10,7 @@ from mcp import Client
 from mcp.client.oauth import ClientCredentialsAuth
 from mcp.client.streamable_http import streamable_http_client
 from mcp.server.auth.middleware.auth_context import get_access_token
+from mcp.server.auth.provider import AccessToken
 from mcp.server.auth.settings import AuthSettings
 from mcp.server.mcpserver import MCPServer
 from starlette.responses import Response
@@ -63,15 +64,18 @@ def test_sdks_client_finds_the_issuer_gets_a_token_and_calls_what_it_may(tmp_pat
 
 
 @contextlib.contextmanager
-def served(verifier, wrap=lambda app: app, **settings):
+def served(verifier, wrap=lambda app: app, token_verifier=MachineTokenVerifier, **settings):
     """Yield a function that sends one JSON-RPC message."""
     auth = AuthSettings(issuer_url=ISSUER, **{"resource_server_url": None} | settings)
-    server = MCPServer("jobs", token_verifier=MachineTokenVerifier(verifier), auth=auth)
+    server = MCPServer("jobs", token_verifier=token_verifier(verifier), auth=auth)
 
     @server.tool()
     def held() -> str:
-        assert get_access_token().token not in repr(get_access_token())
         return " ".join(sorted(get_identity().permissions))
+
+    @server.tool()
+    def shown() -> str:
+        return repr(get_access_token())
 
     def send(headers, method="initialize", params=HELLO, **session):
         message = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
@@ -97,6 +101,39 @@ def test_session_is_one_machines_and_each_call_has_its_own_tokens_identity():
             assert result["content"][0]["text"] == permissions
         for stranger in (SIGNER.bearer(sub="mch_other", client_id="mch_cron"), PARTNER.bearer()):
             assert call(stranger).status_code == 404
+
+
+def call_tool(send, headers, name):
+    session = {"Mcp-Session-Id": send(headers).headers["Mcp-Session-Id"]}
+    return send(headers, "tools/call", {"name": name}, **session).json()["result"]
+
+
+def test_token_is_left_out_when_the_sdks_access_token_is_printed():
+    token = SIGNER.token()
+    with served(SIGNER.verifier()) as send:
+        result = call_tool(send, {"Authorization": f"Bearer {token}"}, "shown")
+    text = result["content"][0]["text"]
+    assert ("mch_cron" in text, token in text) == (True, False)
+
+
+@pytest.mark.parametrize("changes", [{}, {"token": "another"}])
+def test_copy_of_the_access_token_has_the_identity_unless_its_token_differs(changes):
+    class Copying(MachineTokenVerifier):
+        async def verify_token(self, token):
+            access = await super().verify_token(token)
+            return AccessToken(**access.model_dump() | changes)
+
+    with served(SIGNER.verifier(), token_verifier=Copying) as send:
+        result = call_tool(send, SIGNER.bearer(permissions="admin"), "held")
+    has_identity = result["content"][0]["text"] == "admin"
+    assert (has_identity, result["isError"]) == (not changes, bool(changes))
+
+
+def test_sdk_refuses_an_expired_token_within_the_verifiers_leeway():
+    verifier, token = SIGNER.verifier(leeway=600), SIGNER.token(exp=time.time() - 10)
+    assert verifier.verify(token).machine_id == "mch_cron"
+    with served(verifier) as send:
+        assert send({"Authorization": f"Bearer {token}"}).status_code == 401
 
 
 def test_sdks_own_scope_and_resource_checks_work(caplog):

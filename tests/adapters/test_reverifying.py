@@ -292,6 +292,7 @@ def test_client_that_has_stopped_reading_does_not_hold_the_app(signer, store):
     ("method", "headers", "has_token", "is_ended"),
     [
         ("GET", EVENT_STREAM, True, True),
+        ("GET", [(b"content-type", b" text/event-stream")], True, True),
         ("POST", EVENT_STREAM, True, False),
         ("GET", [(b"content-type", b"application/zip")], True, False),
         ("GET", [], True, False),
@@ -312,6 +313,34 @@ def test_only_a_machines_event_stream_is_ended(signer, store, method, headers, h
     )
     _, end = with_virtual_time(lambda: connection.serve(streams, verifier, required=False))
     assert (end["body"], end.get("more_body", False)) == (b"" if is_ended else b"whole", False)
+
+
+@pytest.mark.parametrize(
+    ("scope_type", "opening", "event", "ending"),
+    [
+        ("websocket", ACCEPT, {"type": "websocket.send", "text": "a"}, closed("revoked")),
+        (
+            "http",
+            {"type": "http.response.start", "status": 200, "headers": EVENT_STREAM},
+            {"type": "http.response.body", "body": b"data: a\n\n", "more_body": True},
+            {"type": "http.response.body", "body": b"", "more_body": False},
+        ),
+    ],
+)
+def test_connection_that_has_carried_messages_is_still_ended(
+    signer, store, scope_type, opening, event, ending
+):
+    async def sends_two_events(scope, receive, send):
+        await send(dict(opening))
+        await send(dict(event))
+        store.revoke_machine("mch_cron")
+        await trio.sleep(1)
+        await send(dict(event))
+
+    verifier = signer.verifier(revocations=store)
+    connection = Connection(signer.token(), lambda: None, type=scope_type)
+    sent = with_virtual_time(lambda: connection.serve(sends_two_events, verifier))
+    assert sent[1:] == [event, ending]
 
 
 def test_app_that_polls_sees_the_disconnect_even_if_it_has_replaced_the_token(signer, store):

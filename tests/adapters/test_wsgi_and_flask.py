@@ -8,7 +8,8 @@ from wsgiref.util import FileWrapper
 import flask
 import flask.views
 import pytest
-from werkzeug.test import create_environ
+from werkzeug.test import Client, create_environ
+from werkzeug.wrappers import Request, Response
 
 from machine_auth import ConfigurationError, wsgi
 from machine_auth.flask import MachineAuth, get_identity, requires_permissions
@@ -31,6 +32,15 @@ def test_generator_app_that_asks_late_is_still_answered(signer):
     handler = SimpleHandler(io.BytesIO(), output, io.StringIO(), create_environ())
     handler.run(wsgi.MachineAuthMiddleware(streaming, signer.verifier(), required=False))
     assert output.getvalue().startswith(b"HTTP/1.0 401")
+
+
+def test_get_identity_takes_a_request_in_place_of_the_environ(signer):
+    @Request.application
+    def whoami(request):
+        return Response(wsgi.get_identity(request).machine_id)
+
+    client = Client(wsgi.MachineAuthMiddleware(whoami, signer.verifier()))
+    assert client.get("/", headers=signer.bearer()).text == "mch_cron"
 
 
 def test_init_app_serves_several_apps_and_each_only_once(signer):
@@ -56,7 +66,8 @@ def test_only_the_automatic_options_reply_is_free(app, signer):
     MachineAuth(app, signer.verifier())
     automatic = app.test_client().options("/auto")
     assert (automatic.status_code, automatic.data) == (200, b"")
-    assert app.test_client().options("/own").status_code == 401
+    for path in ("/own", "/nowhere"):
+        assert app.test_client().options(path).status_code == 401
 
 
 def test_identity_does_not_outlive_its_request(app, signer):

@@ -439,6 +439,22 @@ def test_nested_middlewares_do_not_take_one_request_for_a_replay(plain, signer, 
     assert [send(plain, token, proof).summary for _ in range(2)] == [OK, REPLAYED]
 
 
+@pytest.mark.parametrize("databases", [(None, None), (0, 1), (0, 0)], ids=str)
+def test_proof_that_came_through_an_outer_middleware_is_used_up_at_the_inner_one(
+    plain, signer, holder, token, valkey, databases
+):
+    outer, inner = (
+        DPoP(BASE, replays=None if number is None else f"redis://127.0.0.1:{valkey.port}/{number}")
+        for number in databases
+    )
+    inner_app = plain.start(signer.verifier(), binding=inner).app
+    plain.app = wsgi.MachineAuthMiddleware(inner_app, signer.verifier(), binding=outer)
+    proof = holder.proof(token)
+    assert send(plain, token, proof).summary == OK
+    plain.app = inner_app
+    assert send(plain, token, proof).summary == REPLAYED
+
+
 @pytest.mark.parametrize("scheme", ["https", "wss"])
 def test_websocket_handshake(signer, holder, token, scheme):
     async def app(scope, receive, send):

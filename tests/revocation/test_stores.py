@@ -8,7 +8,14 @@ from datetime import UTC, datetime
 import pytest
 
 from machine_auth import ConfigurationError
-from machine_auth.revocation import MemoryRevocations, RedisRevocations
+from machine_auth.revocation import (
+    MemoryRevocations,
+    RedisRevocations,
+    RevocationList,
+    Revocations,
+    RevocationStoreError,
+)
+from tests.support.clocks import settle
 from tests.support.tokens import ABSENT, Signer, aoutcome, outcome, refusal
 
 SIGNER = Signer()
@@ -87,6 +94,41 @@ def test_subclass_may_have_a_source_attribute_of_its_own():
     store = Own()
     store.revoke_machine("mch_cron")
     assert outcome(SIGNER.verifier(revocations=store), SIGNER.token()) == "revoked"
+
+
+class OwnStore(Revocations):
+    revoke_token = revoke_machine = restore_machine = None
+    machines = frozenset()
+    is_down = False
+
+    def read(self):
+        if self.is_down:
+            raise RevocationStoreError("the database is down")
+        return RevocationList({}, self.machines)
+
+
+def test_own_store_is_read_again_under_traffic(signer, clock):
+    store = OwnStore()
+    verifier, token = signer.verifier(revocations=store), signer.token(exp=LATER)
+    assert outcome(verifier, token) == "ok"
+    store.machines = {"mch_cron"}
+    clock.advance(1)
+    outcome(verifier, token)
+    settle()
+    assert outcome(verifier, token) == "revoked"
+
+
+@pytest.mark.parametrize(("options", "max_stale"), [({}, 60), ({"max_stale": 0}, 0)])
+def test_own_stores_last_list_serves_for_max_stale(signer, clock, options, max_stale):
+    store = OwnStore(**options)
+    verifier, token = signer.verifier(revocations=store), signer.token(exp=LATER)
+    assert outcome(verifier, token) == "ok"
+    store.is_down = True
+    clock.advance(max_stale + 1)
+    assert outcome(verifier, token) == "ok"
+    settle()
+    clock.advance(1)
+    assert outcome(verifier, token) == "revocations_unavailable"
 
 
 def test_bad_arguments_are_named(store):
