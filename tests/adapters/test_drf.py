@@ -189,17 +189,28 @@ def wrap_user(get_response):
     return middleware
 
 
-def test_machine_is_known_through_a_later_middlewares_lazy_user(signer, monkeypatch):
-    monkeypatch.setattr(django_users, "wrap_user", wrap_user, raising=False)
+def replace_user(get_response):
+    def middleware(request):
+        request.user = ROOT
+        return get_response(request)
+
+    return middleware
+
+
+@pytest.mark.parametrize(("middleware", "status"), [(wrap_user, 200), (replace_user, 403)])
+def test_later_middleware_may_wrap_the_machines_user_but_not_put_a_person_in_its_place(
+    signer, monkeypatch, middleware, status
+):
+    monkeypatch.setattr(django_users, "later_middleware", middleware, raising=False)
     view = Who.as_view(
         authentication_classes=[SessionAuthentication], permission_classes=[has_permissions("read")]
     )
     with override_settings(
         ROOT_URLCONF=urlconf([("/", view)]),
-        MIDDLEWARE=[DJANGO_MIDDLEWARE, f"{django_users.__name__}.wrap_user"],
+        MIDDLEWARE=[DJANGO_MIDDLEWARE, f"{django_users.__name__}.later_middleware"],
         MACHINE_AUTH={"VERIFIER": signer.verifier()},
     ):
-        assert Client().get("/", headers=signer.bearer(permissions="read")).status_code == 200
+        assert Client().get("/", headers=signer.bearer(permissions="read")).status_code == status
 
 
 def test_outage_is_not_reported_as_a_crash_for_each_request(start, signer, server, caplog):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import AsyncIterable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any
 
 import pytest
@@ -201,6 +203,49 @@ def test_openapi_offers_no_weaker_alternative_where_both_forms_meet(client):
     security = client.get("/openapi.json").json()["paths"]["/both-forms"]["get"]["security"]
     repeats = 1 if has("fastapi", "0.123.8") else 2
     assert security == [scheme_with("write", "read")] * repeats
+
+
+def app_that_passes_arguments_on(signer, pass_on):
+    """Its route needs `read`. `pass_on` gives the route's arguments to one that needs `admin`."""
+    app = FastAPI()
+    app.add_middleware(MachineAuthMiddleware, verifier=signer.verifier())
+    for_admins = requires_permissions("admin")(lambda: "secret")
+
+    @app.get("/")
+    @functools.wraps(needs_read(lambda: None))
+    def endpoint(**kwargs):
+        return pass_on(for_admins, kwargs)
+
+    return TestClient(app)
+
+
+def test_endpoint_that_is_given_anothers_arguments_checks_its_own_requirement(signer):
+    client = app_that_passes_arguments_on(signer, lambda other, kwargs: other(**kwargs))
+    assert client.get("/", headers=signer.bearer(permissions="read admin")).json() == "secret"
+    assert client.get("/", headers=signer.bearer(permissions="read")).status_code == 403
+
+
+def test_endpoint_checks_its_requirement_on_a_thread_without_the_requests_context(signer):
+    def on_a_new_thread(other, kwargs):
+        with ThreadPoolExecutor() as pool:
+            return pool.submit(other, **kwargs).result()
+
+    client = app_that_passes_arguments_on(signer, on_a_new_thread)
+    assert client.get("/", headers=signer.bearer(permissions="read admin")).json() == "secret"
+    with pytest.raises(ConfigurationError):
+        client.get("/", headers=signer.bearer(permissions="read"))
+
+
+def test_arguments_from_an_earlier_request_do_not_let_another_machine_in(signer):
+    seen = []
+
+    def with_the_first_arguments(other, kwargs):
+        seen.append(kwargs)
+        return other(**seen[0])
+
+    client = app_that_passes_arguments_on(signer, with_the_first_arguments)
+    assert client.get("/", headers=signer.bearer(permissions="read admin")).json() == "secret"
+    assert client.get("/", headers=signer.bearer(permissions="read")).status_code == 403
 
 
 def test_decorator_above_the_route_stops_the_app_serving(signer):

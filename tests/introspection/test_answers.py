@@ -56,6 +56,8 @@ def test_clerks_answer_gives_the_identity_that_a_jwt_would(clerk, signer, clock)
                 {"revoked": "false"},
                 {"expiration": "soon"},
                 {"expiration": 10**400},
+                {"expiration": True},
+                {"created_at": True},
                 {"claims": ["a"]},
             )
         ),

@@ -16,7 +16,7 @@ from starlette.testclient import TestClient
 from werkzeug.middleware.dispatcher import DispatcherMiddleware
 
 import machine_auth.flask
-from machine_auth import ConfigurationError, Rule
+from machine_auth import ConfigurationError, Rule, wsgi
 from machine_auth.fastapi import MachineAuthMiddleware, requires_permissions
 from tests.support.apps import BUILDERS, DJANGO_MIDDLEWARE, FRAMEWORKS, Service
 from tests.support.calling import call_wsgi
@@ -334,6 +334,15 @@ def test_each_entry_that_matches_no_route_is_logged_once(adapter, signer, caplog
         "the rule for '/nowhere/*'",
         "the exclude entry '/helth'",
     ]
+
+
+def test_wsgi_middleware_checks_the_routes_of_the_app_that_it_wraps(signer, caplog):
+    app = flask.Flask(__name__)
+    app.get("/health")(lambda: "ran")
+    wrapped = wsgi.MachineAuthMiddleware(app, signer.verifier(), exclude="/helth")
+    assert call_wsgi(wrapped, "GET", "/health", [], "").status == 401
+    (warning,) = warnings_in(caplog)
+    assert "'/helth'" in warning
 
 
 @pytest.mark.parametrize("adapter", ["asgi", "wsgi"])
