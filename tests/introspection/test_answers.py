@@ -235,6 +235,7 @@ def test_jwt_is_verified_here_and_never_sent(issuer, signer):
     padded = ".".join(part + "=" * (-len(part) % 4) for part in good.split("."))
     spoiled = [signer.token(iss="elsewhere"), good[:-1], padded, good + "!", good + ".a.b"]
     wrapped = [f'"{good}"', f"<{good}>", f"token={good}", f"Bearer:{good}", f"{ENCRYPTED},{good}"]
+    wrapped.append(f'"{good}".a.b')  # It has five parts, as an encrypted token does.
     for each in (verifier, MultiIssuerVerifier(verifier)):
         assert [outcome(each, token) for token in (good, spaced)] == ["ok", "ok"]
         assert "ok" not in {outcome(each, token) for token in spoiled + wrapped}
