@@ -192,6 +192,17 @@ def test_cached_results_are_bounded_in_memory(oauth):
     assert oauth.asked == [*tokens, tokens[0]]
 
 
+def test_token_that_the_issuer_has_refused_does_not_come_back_in_an_outage(issuer, clock):
+    verifier, token = issuer.verifier(), issuer.mint()
+    assert outcome(verifier, token) == "ok"
+    del issuer.live[token]
+    clock.advance(30)
+    assert outcome(verifier, token) == "inactive_token"
+    issuer.fault = reply(status=503)
+    clock.advance(10)  # The refusal is forgotten, and the first answer is within `max_stale`.
+    assert outcome(verifier, token) == DOWN
+
+
 FAULTS = {
     "error": (reply(status=503), "is failing (HTTP 503)"),
     "rate limit": (reply(status=429), "rate-limiting"),
