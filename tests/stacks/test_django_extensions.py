@@ -11,6 +11,7 @@ from django.core.asgi import get_asgi_application
 from django.http import HttpResponse
 from django.test import Client, override_settings
 from django.urls import path
+from django.utils.deprecation import MiddlewareMixin
 from ninja import NinjaAPI, Router
 from starlette.testclient import TestClient
 
@@ -18,6 +19,7 @@ from examples.demo import servers
 from machine_auth import ConfigurationError, ForbiddenError
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.django import requires_permissions
+from tests.support import apps
 from tests.support.apps import DJANGO_MIDDLEWARE
 
 needs_read = requires_permissions("read")
@@ -90,6 +92,39 @@ def test_asgi_middleware_leaves_no_ninja_route_open_below_a_decorator(api, view,
         for url in ("/b", "/a"):
             with pytest.raises(ConfigurationError, match="jobs is above the route"):
                 client.get(url, headers=signer.bearer())
+
+
+def test_decorator_above_a_ninja_route_stops_it_without_any_middleware(api, view, signer):
+    needs_read(api.get("/")(view))
+    with (
+        site(api, signer),
+        override_settings(MIDDLEWARE=[]),
+        pytest.raises(ConfigurationError, match="jobs is above the route"),
+    ):
+        Client().get("/")
+
+
+def test_decorator_above_a_ninja_route_stops_it_in_a_requests_own_urls(
+    api, view, signer, monkeypatch
+):
+    needs_read(api.get("/")(view))
+    root, own = types.ModuleType("root_urls"), types.ModuleType("own_urls")
+    root.urlpatterns, own.urlpatterns = [], [path("", api.urls)]
+
+    class ChoosesUrls(MiddlewareMixin):
+        def process_request(self, request):
+            request.urlconf = own
+
+    monkeypatch.setattr(apps, "ChoosesUrls", ChoosesUrls, raising=False)
+    with (
+        override_settings(
+            ROOT_URLCONF=root,
+            MIDDLEWARE=[DJANGO_MIDDLEWARE, f"{apps.__name__}.ChoosesUrls"],
+            MACHINE_AUTH={"VERIFIER": signer.verifier()},
+        ),
+        pytest.raises(ConfigurationError, match="jobs is above the route"),
+    ):
+        Client().get("/", headers=signer.bearer())
 
 
 def test_one_function_may_serve_a_plain_ninja_route_and_a_protected_one(api, view, signer):
