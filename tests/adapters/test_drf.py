@@ -14,7 +14,6 @@ from rest_framework.views import APIView
 
 from machine_auth import ConfigurationError, ResourceMetadata, Rule
 from machine_auth.django.drf import MachineAuthentication, has_permissions
-from tests.support import django_users
 from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
 from tests.support.django_users import AUTHENTICATION, BACKENDS, ROOT, SESSIONS, log_in
 from tests.support.http_server import reply
@@ -197,17 +196,16 @@ def replace_user(get_response):
     return middleware
 
 
-@pytest.mark.parametrize(("middleware", "status"), [(wrap_user, 200), (replace_user, 403)])
+@pytest.mark.parametrize(("middleware", "status"), [("wrap_user", 200), ("replace_user", 403)])
 def test_later_middleware_may_wrap_the_machines_user_but_not_put_a_person_in_its_place(
-    signer, monkeypatch, middleware, status
+    signer, middleware, status
 ):
-    monkeypatch.setattr(django_users, "later_middleware", middleware, raising=False)
     view = Who.as_view(
         authentication_classes=[SessionAuthentication], permission_classes=[has_permissions("read")]
     )
     with override_settings(
         ROOT_URLCONF=urlconf([("/", view)]),
-        MIDDLEWARE=[DJANGO_MIDDLEWARE, f"{django_users.__name__}.later_middleware"],
+        MIDDLEWARE=[DJANGO_MIDDLEWARE, f"{__name__}.{middleware}"],
         MACHINE_AUTH={"VERIFIER": signer.verifier()},
     ):
         assert Client().get("/", headers=signer.bearer(permissions="read")).status_code == status

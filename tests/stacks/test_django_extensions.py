@@ -7,6 +7,7 @@ import types
 
 import httpx
 import pytest
+from django.conf import settings as django_settings
 from django.core.asgi import get_asgi_application
 from django.http import HttpResponse
 from django.test import Client, override_settings
@@ -19,8 +20,7 @@ from examples.demo import servers
 from machine_auth import ConfigurationError, ForbiddenError
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.django import requires_permissions
-from tests.support import apps
-from tests.support.apps import DJANGO_MIDDLEWARE
+from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
 
 needs_read = requires_permissions("read")
 
@@ -104,22 +104,18 @@ def test_decorator_above_a_ninja_route_stops_it_without_any_middleware(api, view
         Client().get("/")
 
 
-def test_decorator_above_a_ninja_route_stops_it_in_a_requests_own_urls(
-    api, view, signer, monkeypatch
-):
+class ChoosesUrls(MiddlewareMixin):
+    def process_request(self, request):
+        request.urlconf = django_settings.OWN_URLCONF
+
+
+def test_decorator_above_a_ninja_route_stops_it_in_a_requests_own_urls(api, view, signer):
     needs_read(api.get("/")(view))
-    root, own = types.ModuleType("root_urls"), types.ModuleType("own_urls")
-    root.urlpatterns, own.urlpatterns = [], [path("", api.urls)]
-
-    class ChoosesUrls(MiddlewareMixin):
-        def process_request(self, request):
-            request.urlconf = own
-
-    monkeypatch.setattr(apps, "ChoosesUrls", ChoosesUrls, raising=False)
     with (
         override_settings(
-            ROOT_URLCONF=root,
-            MIDDLEWARE=[DJANGO_MIDDLEWARE, f"{apps.__name__}.ChoosesUrls"],
+            ROOT_URLCONF=urlconf([]),
+            OWN_URLCONF=urlconf([("/", api.urls)]),
+            MIDDLEWARE=[DJANGO_MIDDLEWARE, f"{__name__}.ChoosesUrls"],
             MACHINE_AUTH={"VERIFIER": signer.verifier()},
         ),
         pytest.raises(ConfigurationError, match="jobs is above the route"),
