@@ -85,8 +85,11 @@ class MultiIssuerVerifier:
         member = self.__member_nowait(issuer)
         if member is None:
             member = run(self.__router.tenant(issuer))
-        verify = member.verify
-        return verify(token) if _is_overridden(verify) else member._machine_auth_engine.verify(raw)
+        if _is_overridden(member.verify):
+            identity = member.verify(token)
+        else:
+            identity = member._machine_auth_engine.verify(raw)
+        return identity if issuer in self.__members else _as_tenant(identity)
 
     async def averify(self, token: str) -> MachineIdentity:
         """Verify a token as `verify` does, without blocking the asyncio or trio event loop.
@@ -98,8 +101,10 @@ class MultiIssuerVerifier:
         if member is None:
             member = await arun(self.__router.tenant(issuer))
         if _is_overridden(member.averify):
-            return await member.averify(token)
-        return await member._machine_auth_engine.averify(raw)
+            identity = await member.averify(token)
+        else:
+            identity = await member._machine_auth_engine.averify(raw)
+        return identity if issuer in self.__members else _as_tenant(identity)
 
     def prefetch(self) -> None:
         """Load the keys and any revocation list of every issuer, unless they are cached.
@@ -176,6 +181,11 @@ def checked_verifier(verifier: object) -> AnyVerifier:
 def _is_overridden(method: object) -> bool:
     """A user's own `verify` must see every token. Ours would only hash and parse it again."""
     return getattr(method, "__func__", None) not in _LIBRARY_METHODS
+
+
+def _as_tenant(identity: MachineIdentity) -> MachineIdentity:
+    """Mark a tenant's identity. A stand-in for one, from a user's `verify`, is left as it is."""
+    return identity._machine_auth_as_tenant() if type(identity) is MachineIdentity else identity
 
 
 def _refuse_overlapping(prefixes: dict[str, tuple[bytes, ...]]) -> None:

@@ -23,10 +23,12 @@ class MachineIdentity:
         "_issued_at",
         "_issuer",
         "_machine_auth_is_bound",
+        "_machine_auth_is_tenant",
         "_machine_id",
         "_not_before",
         "_payload",
         "_permissions",
+        "_tenant_copy",
         "_token_id",
     )
 
@@ -36,6 +38,7 @@ class MachineIdentity:
         payload: bytes,
         audience: tuple[str, ...],
         permissions: frozenset[str],
+        is_tenant: bool = False,
     ) -> None:
         self._machine_id: str = claims["sub"]
         self._issuer: str = claims["iss"]
@@ -48,6 +51,8 @@ class MachineIdentity:
         self._audience = audience
         self._permissions = permissions
         self._machine_auth_is_bound = "cnf" in claims  # to a key or a certificate (RFC 7800)
+        self._machine_auth_is_tenant = is_tenant
+        self._tenant_copy: MachineIdentity | None = None
 
     def __repr__(self) -> str:
         return f"MachineIdentity(machine_id={self._machine_id!r}, issuer={self._issuer!r})"
@@ -62,8 +67,9 @@ class MachineIdentity:
         return hash(self._payload)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        claims = self._machine_auth_all_claims() | {"sub": self._machine_id}
-        return MachineIdentity, (claims, self._payload, self._audience, self._permissions)
+        # Versions before 0.5 take no `is_tenant`, and may still run beside this one.
+        is_tenant = (True,) if self._machine_auth_is_tenant else ()
+        return MachineIdentity, (*self._arguments(), *is_tenant)
 
     @property
     def machine_id(self) -> str:
@@ -140,3 +146,16 @@ class MachineIdentity:
         """Return the token's claims, the registered ones included."""
         claims: dict[str, Any] = json.loads(self._payload.decode())
         return claims
+
+    def _machine_auth_as_tenant(self) -> "MachineIdentity":
+        """Return an equal identity that says that it is a tenant's.
+
+        It is a copy, because the verifier that caches this one may be a fixed issuer's elsewhere.
+        """
+        if self._tenant_copy is None:
+            self._tenant_copy = MachineIdentity(*self._arguments(), is_tenant=True)
+        return self._tenant_copy
+
+    def _arguments(self) -> tuple[dict[str, Any], bytes, tuple[str, ...], frozenset[str]]:
+        claims = self._machine_auth_all_claims() | {"sub": self._machine_id}
+        return claims, self._payload, self._audience, self._permissions

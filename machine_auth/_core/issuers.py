@@ -6,6 +6,7 @@ from typing import Protocol
 
 from machine_auth._common.copying import Counts
 from machine_auth._core.engine import Engine
+from machine_auth._core.identity import MachineIdentity
 from machine_auth._refresh.waiting import Waiting
 
 
@@ -62,3 +63,12 @@ class Issuers:
     def is_tenant(self, issuer: str) -> bool:
         """Tell whether an accepted token of this issuer, now or later, would be a tenant's."""
         return self.tenants is not None and issuer not in self.fixed
+
+    def is_tenant_machine(self, identity: MachineIdentity) -> bool:
+        """Tell whether an identity is a tenant's.
+
+        It says so itself, through however many verifiers it was passed on. Only for one that a
+        user's `verify` has made or stored by other means do we go by its issuer.
+        """
+        says_so = getattr(identity, "_machine_auth_is_tenant", False) is True  # It may be a mock.
+        return says_so or self.is_tenant(identity.issuer)

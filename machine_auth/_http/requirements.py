@@ -105,7 +105,7 @@ class Requirement:
                 f"{quoted(machine.machine_id)} is not among {listed(self.machines)}",
             )
         # A tenant's issuer can mint any id, so an id alone never names a tenant's machine.
-        if self.machines and not self.issuer and issuers.is_tenant(machine.issuer):
+        if self.machines and not self.issuer and issuers.is_tenant_machine(machine):
             return ForbiddenError(
                 "machine_not_allowed",
                 f"{quoted(machine.machine_id)} is from the tenant {quoted(machine.issuer)}, and "

@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, Literal, cast, overload
 
 from machine_auth._common.context import current_state
 from machine_auth._common.errors import AuthError, ConfigurationError, with_safe_message
@@ -104,11 +104,17 @@ def state_in_scope(scope: Mapping[str, Any]) -> AuthState | None:
     return state
 
 
-def identity_from(state: AuthState | None) -> MachineIdentity:
-    """Return the request's machine, or raise the reason that there is none."""
+@overload
+def identity_from(
+    state: AuthState | None, *, optional: Literal[False] = False
+) -> MachineIdentity: ...
+@overload
+def identity_from(state: AuthState | None, *, optional: bool) -> MachineIdentity | None: ...
+def identity_from(state: AuthState | None, *, optional: bool = False) -> MachineIdentity | None:
+    """Return the request's machine. If it has none, raise the reason, unless it is `optional`."""
     if not isinstance(state, AuthState):
         state = _state_without_middleware()
-    if state.identity is None:
+    if state.identity is None and not optional:
         raise _to_raise(state, cast(AuthError, state.failure), by_decorator=False)
     return state.identity
 

@@ -22,6 +22,7 @@ from machine_auth import (
     ResourceMetadata,
     Rule,
     Tenants,
+    Verifier,
 )
 from machine_auth import fastapi as for_fastapi
 from machine_auth.binding import ClientCertificate, DPoP
@@ -71,6 +72,44 @@ def test_machine_id_alone_in_a_decorator_never_matches_a_tenants(
     for path in ("/named", "/stacked", "/ours", "/any-of-ours"):
         assert [ask(service, path, token) for token in (ours, theirs)] == [OK, NOT_ALLOWED]
     assert ask(service, "/public/machines", theirs) == OK
+
+
+class Delegating(Verifier):
+    """Hands every token to another verifier, of which no middleware knows."""
+
+    def __init__(self, other, pass_on):
+        super().__init__(ISSUER)
+        self.other, self.pass_on = other, pass_on
+
+    def verify(self, token):
+        return self.pass_on(self.other.verify(token))
+
+    async def averify(self, token):
+        return self.pass_on(await self.other.averify(token))
+
+
+@pytest.mark.parametrize("service", FRAMEWORKS, indirect=True)
+@pytest.mark.parametrize(
+    "pass_on",
+    [lambda identity: identity, lambda identity: pickle.loads(pickle.dumps(identity))],
+    ids=["as it is", "through a pickle"],
+)
+def test_machine_id_alone_never_matches_a_tenants_behind_a_verifier_that_delegates(
+    service, customers, verifier, signer, pass_on
+):
+    service.start(Delegating(verifier, pass_on), rules=[Rule("/whoami", machines="mch_cron")])
+    ours, theirs = signer.token(), customers.token("acme")
+    for path in ("/named", "/whoami"):
+        assert [ask(service, path, token) for token in (ours, theirs)] == [OK, NOT_ALLOWED]
+    assert ask(service, "/public/machines", theirs) == OK
+
+
+def test_verifier_that_is_a_tenants_in_one_place_stays_a_fixed_one_in_another(service, signer):
+    shared, token = signer.verifier(), signer.token()
+    tenants = MultiIssuerVerifier(tenants=Tenants(lambda: {ISSUER: 1}, lambda *_: shared))
+    assert tenants.verify(token) == shared.verify(token)
+    service.start(shared, rules=[Rule("/whoami", machines="mch_cron")])
+    assert ask(service, "/whoami", token) == OK
 
 
 def test_fastapi_endpoint_that_is_handed_anothers_arguments_refuses_a_tenant(
