@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from machine_auth._calls.load_pool import LoadPool
 from machine_auth._common import options, urls
 from machine_auth._common.concurrency import Deadline, ForkSafe
 from machine_auth._common.copying import Rebuilt
@@ -23,7 +24,7 @@ from machine_auth._common.text import listed, one_line, quoted
 from machine_auth._core.engine import Engine
 from machine_auth._core.stats import TenantStats
 from machine_auth._refresh.policy import Policy
-from machine_auth._refresh.value import Loaded, RefreshedValue
+from machine_auth._refresh.value import LoadResult, RefreshedValue
 from machine_auth._refresh.waiting import Waiting, arun, run
 from machine_auth._verifier import Verifier
 
@@ -33,6 +34,8 @@ T = TypeVar("T")
 
 # A host with no credentials, and then any path. Parsing each URL of a long list would take seconds.
 _ISSUER_URL = re.compile(r"(https?)://[\w.:\[\]-]+(?:/[!-~]*)?", re.ASCII)
+# Settings that differ at this many loads in a row most likely never compare equal.
+_SUSPICIOUS_CHANGES = 3
 
 
 class Tenants:
@@ -79,6 +82,8 @@ class Tenants:
     def refresh(self) -> None:
         """Load the list now, so that this process sees a change at its next request.
 
+        A tenant whose `build` has failed is also tried again at its next request.
+
         Raises `UnavailableError` if `load` fails. What `load` raised is the error's `__cause__`.
         """
         run(self._machine_auth_directory.refresh())
@@ -99,22 +104,36 @@ class _Options:
     allow_http: bool
 
 
+class _Pools:
+    """The threads that all tenants share. Each load that runs holds a second one for its I/O."""
+
+    def __init__(self, timeout: float) -> None:
+        # These are few, since `build` may use a database that takes few connections.
+        self.builds = LoadPool("calls of build", threads=8, reserved=4, max_queue_time=timeout)
+        self.key_fetches = LoadPool(
+            "fetches of tenants' keys", threads=96, reserved=32, max_queue_time=timeout
+        )
+
+
 class _Tenant:
     """A listed issuer whose first token has come. Its requests share one call of `build`."""
 
-    def __init__(self, issuer: str, settings: object, given: _Options) -> None:
+    def __init__(self, issuer: str, settings: object, given: _Options, pools: _Pools) -> None:
         self.verifier: Verifier | None = None
         self._issuer = issuer
         self._settings = settings
         self._options = given
+        self._pools = pools
         self._deadline = Deadline(given.timeout)
         self.source = RefreshedValue(
             f"the verifier for the tenant {urls.shown(issuer)}",
             self._load,
             Policy(max_stale=0),
             _unavailable,
+            time_limit=given.timeout,
             logs_repeated_failures=False,
         )
+        self.source.executor = pools.builds.executor()
 
     def has_settings(self, settings: object) -> bool:
         """Tell whether these are the settings that the verifier is built from."""
@@ -123,18 +142,18 @@ class _Tenant:
         except Exception:  # One tenant's odd settings must not fail the whole list.
             return False
 
-    def _load(self) -> Loaded[Verifier]:
-        try:
-            self.verifier = self._deadline.run(self._build)
-        except LoadError as failure:
-            failure.retry_after = self._options.ttl  # Most such faults last until the row changes.
-            raise
-        return Loaded(self.verifier, math.inf)
+    def _load(self) -> LoadResult[Verifier]:
+        verifier = self._deadline.run(self._build)
+        keys = verifier._machine_auth_engine.trust.keys
+        if isinstance(keys, RefreshedValue):
+            keys.executor = self._pools.key_fetches.executor()
+        self.verifier = verifier
+        return LoadResult(verifier, math.inf)
 
     def _build(self) -> Verifier:
         settings = self._settings
         self._settings = _snapshot(settings)
-        built = _call_users("build", lambda: self._options.build(self._issuer, settings))
+        built = _call_callback("build", lambda: self._options.build(self._issuer, settings))
         if not isinstance(built, Verifier) or not hasattr(built, "_machine_auth_engine"):
             raise LoadError(f"build returned {_kind_of(built)}, not a Verifier")
         if (issuer := built._machine_auth_engine.issuer) != self._issuer:
@@ -160,13 +179,17 @@ class TenantDirectory(Rebuilt, ForkSafe):
         super().__init__()
         self.fixed_issuers = fixed_issuers
         self._options = given
-        self._deadline = Deadline(given.timeout)
-        self._is_load_running = False
+        self._deadline = Deadline(given.timeout, is_exclusive=True)
+        self._pools = _Pools(given.timeout)
         self._latest = _Listing({}, {})
         self._ignored: set[str] = set()  # the entries that we have warned of
         self._former_results: Counter[str] = Counter()  # of the verifiers that have been dropped
+        self._changes_in_a_row: Counter[str] = Counter()  # of each tenant's settings
+        self._has_warned_of_changes = False
         policy = Policy(max_stale=given.max_stale, cooldown=given.cooldown)
-        self._source = RefreshedValue("the list of tenants", self._load, policy, _unavailable)
+        self._source = RefreshedValue(
+            "the list of tenants", self._load, policy, _unavailable, time_limit=given.timeout
+        )
 
     def verifier_nowait(self, issuer: str) -> Verifier | None:
         """Return the issuer's verifier if it is listed and built. In any doubt, return None."""
@@ -187,7 +210,7 @@ class TenantDirectory(Rebuilt, ForkSafe):
             self._source.raise_if_failing()  # It may well have been added since the last load.
             return None
         tenant = listing.active.get(issuer) or listing.active.setdefault(
-            issuer, _Tenant(issuer, listing.settings[issuer], self._options)
+            issuer, _Tenant(issuer, listing.settings[issuer], self._options, self._pools)
         )
         return (yield from tenant.source.get())
 
@@ -203,7 +226,10 @@ class TenantDirectory(Rebuilt, ForkSafe):
         return (yield from self._source.get()).settings.keys()
 
     def refresh(self) -> Waiting[None]:
-        """Wait for a load that begins now, and raise if it fails."""
+        """Wait for a load that begins now, and raise if it fails. Let failed builds try again."""
+        for tenant in self._latest.active.copy().values():
+            if tenant.source.stats().last_error is not None:
+                tenant.source.expire()
         self._source.expire()
         try:
             yield from self._source.get()
@@ -223,36 +249,39 @@ class TenantDirectory(Rebuilt, ForkSafe):
         }
         return TenantStats(self._source.stats(), built, former_results)
 
-    def after_fork(self) -> None:
-        """Forget the parent's call of `load`, because its thread does not exist in the child."""
-        super().after_fork()
-        self._is_load_running = False
-
-    def _load(self) -> Loaded[_Listing]:
-        settings = self._usable_entries(self._deadline.run(self._call_load))
-        kept, dropped = {}, []
+    def _load(self) -> LoadResult[_Listing]:
+        entries = self._deadline.run(lambda: _call_callback("load", self._copy_of_list))
+        settings = self._usable_entries(entries)
+        kept, dropped = {}, {}
         for issuer, tenant in self._latest.active.copy().items():
             if issuer in settings and tenant.has_settings(settings[issuer]):
                 kept[issuer] = tenant
             elif tenant.verifier is not None:
-                dropped.append(tenant.verifier.stats().results)
+                dropped[issuer] = tenant.verifier.stats().results
         listing = _Listing(settings, kept)
         with self.lock:
             self._latest = listing
-            for results in dropped:  # so that the totals never go down
+            for results in dropped.values():  # so that the totals never go down
                 self._former_results.update(results)
-        return Loaded(listing, self._options.ttl)
+        self._count_changes(listing, dropped.keys())
+        return LoadResult(listing, self._options.ttl)
 
-    def _call_load(self) -> dict[object, object]:
-        """A call that has timed out may still be running, and `load` never runs twice at once."""
-        with self.lock:
-            if self._is_load_running:
-                raise LoadError("an earlier call of load has timed out, and has not returned yet")
-            self._is_load_running = True
-        try:
-            return _call_users("load", self._copy_of_list)
-        finally:
-            self._is_load_running = False
+    def _count_changes(self, listing: _Listing, dropped: Iterable[str]) -> None:
+        """Warn once of settings that differ each time that they are compared."""
+        changes = self._changes_in_a_row
+        changes.update(dropped)
+        for issuer, count in list(changes.items()):
+            if issuer in listing.active or issuer not in listing.settings:
+                del changes[issuer]
+            elif count >= _SUSPICIOUS_CHANGES and not self._has_warned_of_changes:
+                self._has_warned_of_changes = True
+                logger.warning(
+                    "the settings of the tenant %s have differed at %d loads in a row, and each "
+                    "change drops its keys and cached tokens: have load return plain values that "
+                    "compare equal with == while nothing has changed",
+                    urls.shown(issuer),
+                    count,
+                )
 
     def _copy_of_list(self) -> dict[object, object]:
         entries = self._options.load()
@@ -295,7 +324,7 @@ def _checked_function(name: str, function: Callable[..., T]) -> Callable[..., T]
     return function
 
 
-def _call_users(name: str, call: Callable[[], T]) -> T:
+def _call_callback(name: str, call: Callable[[], T]) -> T:
     """Call `load` or `build` on a thread that will end with it."""
     try:
         return call()

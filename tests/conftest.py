@@ -1,4 +1,3 @@
-import math
 import os
 import socket
 
@@ -53,13 +52,6 @@ def _stay_on_loopback(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", only_loopback)
     yield
     assert strays == []
-
-
-@pytest.fixture(autouse=True)
-def _ignore_pauses(request, monkeypatch):
-    """A test that a busy machine starves of the CPU looks paused, and its requests would wait."""
-    if not request.node.get_closest_marker("pauses"):
-        monkeypatch.setattr("machine_auth._common.pauses._SHORTEST_PAUSE", math.inf)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """HTTP calls bounded in time and size, which httpx does not offer by itself."""
 
+import contextlib
 import email.utils
 import functools
 import json
@@ -20,6 +21,7 @@ from machine_auth._common import options, urls
 from machine_auth._common.concurrency import Deadline, ForkSafe, RecreatedAfterPatching
 from machine_auth._common.copying import Rebuilt
 from machine_auth._common.errors import ConfigurationError, LoadError
+from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._common.text import one_line, quoted
 from machine_auth._common.version import VERSION
 
@@ -31,6 +33,8 @@ _HEADERS = {
     "Accept-Encoding": "identity",
 }
 _CLOSE = {"Connection": "close"}
+# After a jump in time of this many seconds, as when the computer has slept, connections are dead.
+_TIME_JUMP = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,22 +125,31 @@ class Fetcher(ForkSafe):
         self._idle_connections: RecreatedAfterPatching[list[AbortableConnection]] = (
             RecreatedAfterPatching(list)
         )
+        self._stopwatch = Stopwatch()
+        self._slept = self._stopwatch.slept()
 
-    def exchange(self, conversation: Callable[[Send], T]) -> T:
+    def exchange(
+        self, conversation: Callable[[Send], T], may_retry: Callable[[], bool] = lambda: True
+    ) -> T:
         """Run `conversation`, which may send several requests. Raise LoadError if one fails.
 
-        If a connection fails before any reply, the conversation is run once more. So it must make
-        its assertions and proofs itself, and they are then new ones.
+        If a connection fails before any reply, and `may_retry` agrees, the conversation is run once
+        more. So it must make its assertions and proofs itself, and they are then new ones.
         """
+        slept_before, self._slept = self._slept, self._stopwatch.slept()
+        if self._slept - slept_before > _TIME_JUMP:
+            self._close_idle_connections()
         idle = self._idle_connections.get()
         try:
             connection = idle.pop()
         except IndexError:
             connection = AbortableConnection(self._client)
         try:
-            result = self._converse_in_time(connection, conversation)
+            result = self._converse_in_time(connection, conversation, may_retry)
         except BaseException:
             connection.abort()
+            # After a failover they are all dead, and each would take a timeout to find that out.
+            self._close_idle_connections()
             raise
         if self._keep_alive:
             idle.append(connection)
@@ -149,8 +162,17 @@ class Fetcher(ForkSafe):
         super().after_fork()
         self._idle_connections = RecreatedAfterPatching(list)
 
+    def _close_idle_connections(self) -> None:
+        idle = self._idle_connections.get()
+        with contextlib.suppress(IndexError):  # Other threads take from the list too.
+            while True:
+                idle.pop().close()
+
     def _converse_in_time(
-        self, connection: AbortableConnection, conversation: Callable[[Send], T]
+        self,
+        connection: AbortableConnection,
+        conversation: Callable[[Send], T],
+        may_retry: Callable[[], bool],
     ) -> T:
         send = functools.partial(self._send, connection)
 
@@ -158,7 +180,8 @@ class Fetcher(ForkSafe):
             try:
                 return conversation(send)
             except _NoReplyError:
-                if connection.is_aborted:  # We closed it ourselves, when the time was up.
+                # If it is aborted, we closed it ourselves, when the time was up.
+                if connection.is_aborted or not may_retry():
                     raise
             return conversation(send)
 

@@ -17,7 +17,6 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 MAX_WAITING = 1000
-_MAX_WORKERS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,8 +30,9 @@ class Dequeued(Generic[Job]):
 class WorkerPool(ForkSafe, ABC, Generic[Job, Result]):
     """Runs the threads. A subclass keeps the queue, under `lock`, and says what is next."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_workers: int = 8) -> None:
         super().__init__()
+        self._max_workers = max_workers
         self._workers = 0
 
     @abstractmethod
@@ -88,7 +88,7 @@ class WorkerPool(ForkSafe, ABC, Generic[Job, Result]):
         while True:
             with self.lock:
                 other_workers = self._workers - 1 if is_worker else self._workers
-                dequeued = self._dequeue(has_worker=other_workers < _MAX_WORKERS)
+                dequeued = self._dequeue(has_worker=other_workers < self._max_workers)
                 if dequeued is None:
                     self._workers = other_workers
                     return None

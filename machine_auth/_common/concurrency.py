@@ -4,6 +4,7 @@ A forked child has none of its parent's threads, but it inherits the locks that 
 and eventlet replace the socket and TLS classes, often after the app has been loaded.
 """
 
+import math
 import os
 import socket
 import ssl
@@ -11,19 +12,24 @@ import threading
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
-from machine_auth._common import pauses
-from machine_auth._common.clock import run_on_callers_time
+from machine_auth._common.clock import real_monotonic, run_on_callers_time
 from machine_auth._common.errors import LoadError
 from machine_auth._common.stopwatch import Stopwatch
 
 T = TypeVar("T")
 
-# Python cannot stop a thread. Once this many are stuck, we wait for so many seconds after each
-# attempt that gets stuck too. They may never end, so we do not wait for that.
+# Python cannot stop a thread. One is stuck if it still runs a second after it has timed out. Once
+# this many are, we wait for so many seconds after each attempt that gets stuck too. They may never
+# end, so we do not wait for that.
+_STUCK_AFTER = 1
 _MAX_STUCK = 3
 _WAIT_AFTER_STUCK = 300
+# Work that must not overlap is given up once it has hung for this many time limits.
+_GIVE_UP_AFTER = 3
+# The system's timers stand still while the computer sleeps, so we read the clock this often.
+_CLOCK_CHECK_INTERVAL = 1
 
 
 class ForkSafe:
@@ -91,28 +97,39 @@ def start_thread(work: Callable[[], object], name: str) -> threading.Thread | No
     return None
 
 
-class Deadline:
-    """Runs work on a daemon thread, and gives up on it after a fixed time."""
+class _TimedOut(NamedTuple):
+    """Work that was still running when its time was up. The times are on the stopwatch."""
 
-    def __init__(self, seconds: float) -> None:
+    thread: threading.Thread
+    started_at: float
+    timed_out_at: float
+
+
+class Deadline:
+    """Runs work on a daemon thread, and gives up on it after a fixed time.
+
+    is_exclusive: whether work first waits, within its own time, for work that has timed out. Its
+        owner must then never call `run` twice at once.
+    """
+
+    def __init__(self, seconds: float, *, is_exclusive: bool = False) -> None:
         self.seconds = seconds
-        self._stuck: list[threading.Thread] = []
+        self._is_exclusive = is_exclusive
+        self._timed_out: list[_TimedOut] = []
         self._stopwatch = Stopwatch()
-        self._stuck_at = 0.0
-        self._extensions = 0
+        self._extended_at = -math.inf
 
     def extend(self) -> None:
-        """Grant the work under way another period, because it is getting somewhere."""
-        self._extensions += 1
+        """Give the work under way its whole time again, because it is getting somewhere."""
+        self._extended_at = self._now()
 
     def run(self, work: Callable[[], T]) -> T:
         """Return or raise what `work` does, or raise LoadError when the time is up."""
-        self._stuck = [thread for thread in self._stuck if thread.is_alive()]
-        if (
-            len(self._stuck) >= _MAX_STUCK
-            and self._stopwatch.now() < self._stuck_at + _WAIT_AFTER_STUCK
-        ):
-            raise LoadError(f"{len(self._stuck)} earlier attempts timed out and are still stuck")
+        started_at, seconds = self._now(), self.seconds
+        self._timed_out = [each for each in self._timed_out if each.thread.is_alive()]
+        self._refuse_if_many_are_stuck()
+        if self._is_exclusive and self._timed_out:
+            self._wait_for_earlier_work(started_at)
         outcome: Future[T] = Future()
 
         def attempt() -> None:
@@ -121,19 +138,49 @@ class Deadline:
             except BaseException as error:
                 outcome.set_exception(error)
 
-        worker = start_thread(attempt, "io")
-        while worker and not outcome.done():
-            extensions = self._extensions
-            pauses.join(worker, self.seconds)
-            if not outcome.done() and extensions == self._extensions:
-                self._stuck.append(worker)
-                self._stuck_at = self._stopwatch.now()
+        work_began_at = self._stopwatch.now()
+        if worker := start_thread(attempt, "io"):
+            # Not `is_alive`, which under gevent lets all other green threads run first.
+            self._join(worker, outcome.done, lambda: max(started_at, self._extended_at) + seconds)
+            if not outcome.done():
+                self._timed_out.append(_TimedOut(worker, work_began_at, self._stopwatch.now()))
                 raise self.timed_out()
         return outcome.result()
 
     def timed_out(self) -> LoadError:
         """Return the error for work that has used its time up."""
         return LoadError(f"timed out: no full answer within {self.seconds:g} s")
+
+    def _refuse_if_many_are_stuck(self) -> None:
+        now = self._stopwatch.now()
+        timeouts = (each.timed_out_at for each in self._timed_out)
+        stuck_since = [time for time in timeouts if now - time >= _STUCK_AFTER]
+        if len(stuck_since) >= _MAX_STUCK and now < max(stuck_since) + _WAIT_AFTER_STUCK:
+            raise LoadError(f"{len(stuck_since)} earlier attempts timed out and are still stuck")
+
+    def _wait_for_earlier_work(self, started_at: float) -> None:
+        """Return once the latest work has ended or is given up, or raise when our time is up."""
+        thread, work_began_at, timed_out_at = self._timed_out[-1]
+        # Work that was frozen with the process looks as if it had hung, so it gets a moment more.
+        gives_up_at = max(
+            work_began_at + _GIVE_UP_AFTER * self.seconds,
+            timed_out_at + min(_STUCK_AFTER, self.seconds),
+        )
+        patience = gives_up_at - self._stopwatch.now()
+        ends_at = started_at + min(patience, self.seconds)
+        self._join(thread, lambda: not thread.is_alive(), lambda: ends_at)
+        if thread.is_alive() and patience >= self.seconds:
+            raise LoadError("an earlier call has timed out, and has not returned yet")
+
+    def _join(
+        self, thread: threading.Thread, is_done: Callable[[], bool], ends_at: Callable[[], float]
+    ) -> None:
+        while not is_done() and (time_left := ends_at() - self._now()) > 0:
+            thread.join(min(time_left, _CLOCK_CHECK_INTERVAL))
+
+    def _now(self) -> float:
+        """Return the real time, with any for which the computer slept or was a snapshot."""
+        return real_monotonic() + self._stopwatch.slept()
 
 
 class RecreatedAfterPatching(Generic[T]):

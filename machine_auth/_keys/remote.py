@@ -17,7 +17,7 @@ from machine_auth._keys.key_set import KeySet
 from machine_auth._keys.pem import UnusableKeyError
 from machine_auth._keys.static import StaticKeys
 from machine_auth._refresh.policy import Policy
-from machine_auth._refresh.value import Loaded, RefreshedValue, Source
+from machine_auth._refresh.value import LoadResult, RefreshedValue, Source
 
 # Kubernetes sends its metadata only as the first type, and its key set only as the second.
 ACCEPT = "application/json, application/jwk-set+json"
@@ -132,6 +132,7 @@ class JWKSClient(Rebuilt):
             self._load,
             Policy(max_stale=max_stale, cooldown=cooldown),
             lambda hint, wait, _: UnavailableError("keys_unavailable", hint, retry_after=wait),
+            time_limit=timeout,
         )
 
     def discovering(
@@ -155,18 +156,20 @@ class JWKSClient(Rebuilt):
         self._issuer = issuer
         return self._source
 
-    def _load(self) -> Loaded[KeySet]:
+    def _load(self) -> LoadResult[KeySet]:
         try:
             reply = self._fetcher.exchange(self._request)
             if reply is None:
-                return Loaded(_NO_KEYS, self._ttl)
-            return Loaded(self._key_set_in(reply), self._lifetime_of(reply))
+                return LoadResult(_NO_KEYS, self._ttl)
+            return LoadResult(self._key_set_in(reply), self._lifetime_of(reply))
         except LoadError as error:
             self._url.note_failure(error)
-            reply = self._fallback() if self._fallback else None
-            if reply is None:
+            if self._fallback is None:
                 raise
-        return Loaded(self._key_set_in(reply), self._lifetime_of(reply))
+            self._source.restart_time_limit()
+            if (reply := self._fallback()) is None:
+                raise
+        return LoadResult(self._key_set_in(reply), self._lifetime_of(reply))
 
     def _request(self, send: Send) -> Reply | None:
         """Return the reply, or None for an issuer that has no keys and needs none."""

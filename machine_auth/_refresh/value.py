@@ -6,15 +6,14 @@ import math
 import random
 from collections.abc import Callable
 from concurrent.futures import InvalidStateError
-from dataclasses import dataclass, field
-from typing import Generic, TypeAlias, TypeVar
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 from machine_auth._common.concurrency import ForkSafe, start_thread
 from machine_auth._common.errors import LoadError
-from machine_auth._common.pauses import PauseDetector
 from machine_auth._common.stopwatch import Stopwatch
-from machine_auth._refresh.policy import Policy, Step
-from machine_auth._refresh.waiting import Load, Waiting, new_load
+from machine_auth._refresh.policy import Attempt, Policy, Step
+from machine_auth._refresh.waiting import Wait, Waiting, shared_future
 
 logger = logging.getLogger("machine_auth")
 
@@ -37,7 +36,7 @@ class SourceStats:
 
 
 @dataclass(frozen=True, slots=True)
-class Loaded(Generic[T]):
+class LoadResult(Generic[T]):
     """A value with its lifetime in seconds. It is not used in the last `margin` of those."""
 
     value: T
@@ -45,56 +44,62 @@ class Loaded(Generic[T]):
     margin: float = 0
 
 
-@dataclass(slots=True, eq=False)
-class _Attempt:
-    """One load, which all requests share."""
+class Executor(Protocol):
+    """Runs a source's loads on threads that it shares with other sources."""
 
-    started_at: float
-    is_required: bool  # The cached value will not do, so requests wait however long this takes.
-    finished: Load = field(default_factory=new_load)
-    # Requests that have a usable value wait for this instead. It is done when the load is, or
-    # earlier if `release_waiters` is called.
-    optional_wait: Load = field(default_factory=new_load)
-    pauses: PauseDetector = field(default_factory=PauseDetector)
-    is_outdated: bool = False  # The value has changed at its source since the load began.
+    max_queue_time: float
 
-    def is_in_doubt(self) -> bool:
-        """Tell whether the outcome may not describe the source as it is now."""
-        return self.is_outdated or self.pauses.was_paused()
+    def submit(self, load: Callable[[], bool], reject: Callable[[LoadError], None]) -> None:
+        """Call `load`, which returns whether it has succeeded, or else `reject`."""
 
-    def wake_waiters(self) -> None:
-        _wake(self.finished)
-        _wake(self.optional_wait)
+
+class _RunningLoad:
+    """An attempt, with the futures that requests wait for."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self.attempt = attempt
+        self.finished = shared_future()
+        self.finished_or_long = shared_future()
+
+    def wake_waiters(self, *, is_finished: bool = True) -> None:
+        if is_finished:
+            self.finished.set_result(None)
+        with contextlib.suppress(InvalidStateError):  # It was found to be long before.
+            self.finished_or_long.set_result(None)
 
 
 class RefreshedValue(ForkSafe, Generic[T]):
     """A cached value that is loaded again as its policy says.
 
     what: names the value in errors and logs.
-    load: returns the value. It must run under a `Deadline`, and is never called twice at once.
+    load: returns the value. It is never called twice at once.
     make_error: builds the error for a request that gets no value, from a message, the seconds
         after which to retry, and the cause.
+    time_limit: that of the `Deadline` under which `load` must do its work.
     logs_repeated_failures: if False, only the first of several failures in a row is logged.
     """
 
     def __init__(
         self,
         what: str,
-        load: Callable[[], Loaded[T]],
+        load: Callable[[], LoadResult[T]],
         policy: Policy,
         make_error: Callable[[str, int, LoadError], Exception],
         *,
+        time_limit: float,
         logs_repeated_failures: bool = True,
     ) -> None:
         super().__init__()
+        self.executor: Executor | None = None  # Without one, each load has a thread of its own.
         self._what = what
         self._load = load
         self._policy = policy
         self._make_error = make_error
+        self._time_limit = time_limit
         self._logs_repeated_failures = logs_repeated_failures
         self._stopwatch = Stopwatch()
         self._value: T | None = None
-        self._attempt: _Attempt | None = None
+        self._running: _RunningLoad | None = None
         self._failure: LoadError | None = None
         self._fetches = 0
         self._failures = 0
@@ -107,12 +112,12 @@ class RefreshedValue(ForkSafe, Generic[T]):
         """Return the value, or None if that would take a wait. Start a refresh if one is due."""
         if self._stopwatch.now() < self._policy.refresh_at:
             return self._value
-        return None if self._load_if_due() else self._usable_value()
+        step, _ = self._take_step(self._policy.next_step, may_wait=False)
+        return None if step.max_wait else self._usable_value()
 
     def get(self) -> Waiting[T]:
         """Return the value, after waiting for a load if the policy says so."""
-        if attempt := self._load_if_due():
-            yield from self._wait_for(attempt)
+        yield from self._follow(self._policy.next_step)
         if (value := self._usable_value()) is None:
             raise self._error(self._failure or LoadError("it expired before it could be used"))
         return value
@@ -121,19 +126,10 @@ class RefreshedValue(ForkSafe, Generic[T]):
         """Return a newer value than `rejected`, loading early if allowed, or else that value."""
         # The current load may have begun before the value changed at its source. So wait for it,
         # but if it brings nothing new, still ask for another.
-        if self._value is rejected and (attempt := self._attempt):
-            yield from self._wait_for(attempt)
         if self._value is rejected:
-            with self.lock:
-                now = self._stopwatch.now()
-                is_granted = self._policy.grant_demand(now)
-                if is_granted:
-                    self._register(Step.LOAD_IN_BACKGROUND, now)
-                attempt = self._attempt
-            if attempt:
-                if is_granted:
-                    self._start(attempt)
-                yield from self._wait_for(attempt)
+            yield from self._follow(lambda _: Step.WAIT)
+        if self._value is rejected:
+            yield from self._follow(self._policy.step_on_demand)
         return rejected if self._value is None else self._value
 
     def begin_cooldown(self) -> None:
@@ -160,18 +156,20 @@ class RefreshedValue(ForkSafe, Generic[T]):
         """Make the next request wait for a load that begins after this call."""
         with self.lock:
             self._policy.require_reload()
-            if self._attempt:
-                self._attempt.is_outdated = self._attempt.is_required = True
-                self._policy.loading = Step.LOAD_AND_WAIT
+
+    def restart_time_limit(self) -> None:
+        """Note that the load under way has got its whole time limit again."""
+        if running := self._running:
+            running.attempt.restart_time_limit(self._stopwatch.now(), self._time_limit)
 
     def release_waiters(self) -> None:
-        """Let requests go on with the cached value, if it is usable, because this load is slow."""
+        """Let requests go on with the cached value, where they may, because this load is long."""
         with self.lock:
-            attempt = self._attempt
-            if attempt is None or attempt.is_required:
+            running = self._running
+            if not (running and self._policy.may_stop_waiting(self._stopwatch.now())):
                 return
-            self._policy.loading = Step.LOAD_IN_BACKGROUND
-        _wake(attempt.optional_wait)
+            running.attempt.is_long = True
+        running.wake_waiters(is_finished=False)
 
     def stats(self) -> SourceStats:
         """Report without loading anything."""
@@ -188,7 +186,7 @@ class RefreshedValue(ForkSafe, Generic[T]):
     def after_fork(self) -> None:
         """Forget the parent's load, because its thread does not exist in the child."""
         super().after_fork()
-        self._attempt = self._policy.loading = None
+        self._running = self._policy.attempt = None
 
     def _usable_value(self) -> T | None:
         return self._value if self._policy.usable(self._stopwatch.now()) else None
@@ -197,89 +195,78 @@ class RefreshedValue(ForkSafe, Generic[T]):
         retry_after = math.ceil(max(self._policy.retry_at - self._stopwatch.now(), 1))
         return self._make_error(f"could not get {self._what}: {failure}", retry_after, failure)
 
-    def _wait_for(self, attempt: _Attempt) -> Waiting[None]:
-        """Wait for the load. If its outcome is in doubt and another is due, wait for that too."""
-        yield self._end_of(attempt)
-        if attempt.is_in_doubt() and (another := self._load_if_due()):
-            yield self._end_of(another)
+    def _follow(self, decide: Callable[[float], Step]) -> Waiting[None]:
+        """Take a step, and wait as it says. If the load's outcome is in doubt, take one more."""
+        for _ in range(2):
+            step, running = self._take_step(decide)
+            if running is None or not step.max_wait:
+                return
+            may_stop = self._policy.may_stop_waiting(self._stopwatch.now())
+            yield Wait(running.finished_or_long if may_stop else running.finished, step.max_wait)
+            if not running.attempt.should_retry:
+                return
 
-    def _end_of(self, attempt: _Attempt) -> Load:
-        # In a process that pauses, a load makes progress only while a request waits for it.
-        if attempt.is_required or attempt.pauses.was_paused() or self._usable_value() is None:
-            return attempt.finished
-        return attempt.optional_wait
-
-    def _load_if_due(self) -> _Attempt | None:
-        """Start a load if one is due, and return the load that the caller must wait for."""
+    def _take_step(
+        self, decide: Callable[[float], Step], *, may_wait: bool = True
+    ) -> tuple[Step, _RunningLoad | None]:
+        """Return the step that `decide` gives, and the load under way. Start that if it is new."""
         with self.lock:
-            if self._attempt and self._attempt.pauses.was_paused():
-                self._policy.loading = Step.LOAD_AND_WAIT
             now = self._stopwatch.now()
-            step = self._policy.next_step(now)
-            is_due = step in (Step.LOAD_IN_BACKGROUND, Step.LOAD_AND_WAIT)
-            if is_due:
-                self._register(step, now)
-            attempt = self._attempt
-        if attempt and is_due:
-            self._start(attempt)
-        return attempt if step in (Step.LOAD_AND_WAIT, Step.WAIT) else None
+            step = decide(now)
+            if step.max_wait and not may_wait:
+                return step, None  # Whoever starts such a load must be the one to wait for it.
+            queue_time = self.executor.max_queue_time if self.executor else 0
+            if attempt := self._policy.take_step(step, now, queue_time + self._time_limit):
+                self._running = _RunningLoad(attempt)
+            running = self._running
+        if attempt and running:
+            self._start(running)
+        return step, running
 
-    def _register(self, step: Step, now: float) -> None:
-        """Make the load that all requests share. Hold the lock for this, but not for `_start`."""
-        self._attempt = _Attempt(now, is_required=self._policy.is_reload_required)
-        self._policy.loading = step
-
-    def _start(self, attempt: _Attempt) -> None:
-        try:
-            start_thread(lambda: self._run(attempt), "load")
-        except RuntimeError as error:
-            self._fail(attempt, LoadError(f"could not start a thread: {error}"))
-
-    def _run(self, attempt: _Attempt) -> None:
-        try:
-            loaded = self._load()
-        except BaseException as error:
-            self._fail(attempt, as_load_error(error))
+    def _start(self, running: _RunningLoad) -> None:
+        if self.executor:
+            self.executor.submit(lambda: self._run(running), lambda why: self._fail(running, why))
             return
+        try:
+            start_thread(lambda: self._run(running), "load")
+        except RuntimeError as error:
+            self._fail(running, LoadError(f"could not start a thread: {error}"))
+
+    def _run(self, running: _RunningLoad) -> bool:
+        self.restart_time_limit()
+        try:
+            result = self._load()
+        except BaseException as error:
+            self._fail(running, as_load_error(error))
+            return False
         with self.lock:
-            if attempt is self._attempt:  # A green thread lives on in a forked child.
+            if running is self._running:  # A green thread lives on in a forked child.
                 # `get_nowait` takes no lock, and reads the schedule before the value. So the
                 # value is set first, or `get_nowait` could take the old one for fresh.
-                self._value, self._failure, self._attempt = loaded.value, None, None
-                self._policy.succeeded(
-                    attempt.started_at,
-                    loaded.lifetime,
-                    margin=loaded.margin,
-                    is_outdated=attempt.is_outdated,
-                )
+                self._value, self._failure, self._running = result.value, None, None
+                now = self._stopwatch.now()
+                self._policy.succeeded(running.attempt, now, result.lifetime, result.margin)
                 self._fetches += 1
-        attempt.wake_waiters()
+        running.wake_waiters()
+        return True
 
-    def _fail(self, attempt: _Attempt, failure: LoadError) -> None:
+    def _fail(self, running: _RunningLoad, failure: LoadError) -> None:
         jitter = random.random()  # noqa: S311 - this spreads retries out, and is no secret
-        was_paused = attempt.pauses.was_paused()
         with self.lock:
-            if attempt is self._attempt:
-                self._failure, self._attempt = failure, None
-                if was_paused or attempt.is_outdated:
-                    self._policy.require_reload()
-                else:
-                    now = self._stopwatch.now()
-                    self._policy.failed(now, retry_after=failure.retry_after, jitter=jitter)
-                if not was_paused:
+            now = self._stopwatch.now()
+            is_late = running.attempt.is_late(now)
+            if running is self._running:
+                self._failure, self._running = failure, None
+                self._policy.failed(running.attempt, now, failure.retry_after, jitter)
+                if not is_late:
                     self._fetches += 1
                     self._failures += 1
         # Wake the waiters before logging, because one of them may hold a log handler's lock.
-        attempt.wake_waiters()
-        if was_paused:
-            logger.info("the process was paused while it fetched %s: %s", self._what, failure)
+        running.wake_waiters()
+        if is_late:
+            logger.info("the process stood still while it fetched %s: %s", self._what, failure)
         elif self._logs_repeated_failures or self._policy.failures_in_a_row <= 1:
             logger.warning("could not get %s: %s", self._what, failure)
-
-
-def _wake(load: Load) -> None:
-    with contextlib.suppress(InvalidStateError):  # Its waiters have been woken already.
-        load.set_result(None)
 
 
 def as_load_error(error: BaseException) -> LoadError:

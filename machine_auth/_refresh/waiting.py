@@ -1,33 +1,43 @@
-"""The one difference between sync and async: how to wait for a load on another thread.
+"""The one difference between sync and async: how to wait for work on another thread.
 
-Logic that may have to wait is written once, as a generator that yields each load it needs. A load
-is a future that finishes, with no result, when the work on the other thread has ended either way.
-`run` drives such a generator in sync code, and `arun` in async code.
+Logic that may have to wait is written once, as a generator that yields a `Wait` each time. `run`
+drives such a generator in sync code, and `arun` in async code.
 """
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Generator
 from concurrent.futures import Future
-from typing import TypeAlias, TypeVar, cast
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 T = TypeVar("T")
-Load: TypeAlias = Future[None]
-Waiting: TypeAlias = Generator[Load, None, T]
 
 
-def new_load() -> Load:
-    """Return a load that no waiter can cancel, since others may share it."""
-    load = Load()
-    load.set_running_or_notify_cancel()
-    return load
+class Wait(NamedTuple):
+    """Wait for this future, for so many seconds at most. It has no result and no exception."""
+
+    future: Future[None]
+    timeout: float = math.inf
+
+
+Waiting: TypeAlias = Generator[Wait, None, T]
+
+
+def shared_future() -> Future[None]:
+    """Return a future that no waiter can cancel, since others may wait for it too."""
+    future: Future[None] = Future()
+    future.set_running_or_notify_cancel()
+    return future
 
 
 def run(steps: Waiting[T]) -> T:
-    """Drive the generator, blocking this thread at each load."""
+    """Drive the generator, blocking this thread for each wait."""
     try:
         while True:
-            next(steps).result()
+            future, timeout = next(steps)
+            with contextlib.suppress(TimeoutError):
+                future.result(None if timeout == math.inf else timeout)
     except StopIteration as finished:
         return cast(T, finished.value)
 
@@ -36,8 +46,8 @@ async def arun(steps: Waiting[T]) -> T:
     """Drive the generator on asyncio or trio. A waiter holds no thread."""
     try:
         while True:
-            load = next(steps)
-            await (asyncio.wrap_future(load) if is_on_asyncio() else _wait_on_trio(load))
+            wait = next(steps)
+            await (_wait_on_asyncio(wait) if is_on_asyncio() else _wait_on_trio(wait))
     except StopIteration as finished:
         return cast(T, finished.value)
 
@@ -50,15 +60,22 @@ def is_on_asyncio() -> bool:
         return False
 
 
-async def _wait_on_trio(load: Load) -> None:
+async def _wait_on_asyncio(wait: Wait) -> None:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(None if wait.timeout == math.inf else wait.timeout):
+            await asyncio.wrap_future(wait.future)
+
+
+async def _wait_on_trio(wait: Wait) -> None:
     import trio  # It is already loaded, since it is running this coroutine.
 
     done = trio.Event()
     loop = trio.lowlevel.current_trio_token()
 
-    def wake(_: Load) -> None:
+    def wake(_: Future[None]) -> None:
         with contextlib.suppress(trio.RunFinishedError):
             loop.run_sync_soon(done.set)
 
-    load.add_done_callback(wake)
-    await done.wait()
+    wait.future.add_done_callback(wake)
+    with trio.move_on_after(wait.timeout):
+        await done.wait()

@@ -3,6 +3,7 @@
 import math
 import secrets
 from collections import deque
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 from machine_auth._calls.workers import MAX_WAITING, Dequeued, WorkerPool
@@ -11,7 +12,7 @@ from machine_auth._common.concurrency import Deadline
 from machine_auth._common.errors import LoadError
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._refresh.value import as_load_error
-from machine_auth._refresh.waiting import Load, Waiting, new_load
+from machine_auth._refresh.waiting import Wait, Waiting, shared_future
 from machine_auth.binding._replays import unavailable
 from machine_auth.revocation import RevocationStoreError
 
@@ -64,7 +65,7 @@ class _Write:
     replay_id: bytes
     keep_seconds: int
     submitted_at: float
-    finished: Load
+    finished: Future[None]
     outcome: int | LoadError | None = None
 
 
@@ -88,12 +89,12 @@ class RedisReplays(WorkerPool[_Write, int]):
             replay_id=replay_id,
             keep_seconds=math.ceil(expires_at - now) + _MARGIN,
             submitted_at=self._stopwatch.now(),
-            finished=new_load(),
+            finished=shared_future(),
         )
         with self.lock:
             self._waiting.append(write)
         self._start_workers()
-        yield write.finished
+        yield Wait(write.finished)
         if isinstance(write.outcome, LoadError):
             raise unavailable(f"could not record a DPoP proof: {write.outcome}")
         if write.outcome == _FULL:

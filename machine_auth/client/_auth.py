@@ -168,7 +168,9 @@ class _TokenCache:
         lifetimes = LifetimeTracker(source.get_token)
         self._clock = ClockMonitor()
         policy = Policy(max_stale=0, cooldown=_REFUSAL_COOLDOWN)
-        self._token = RefreshedValue("a machine token", lifetimes.load, policy, _public_error)
+        self._token = RefreshedValue(
+            "a machine token", lifetimes.load, policy, _public_error, time_limit=_SOURCE_TIMEOUT
+        )
 
     def get(self) -> Waiting[str]:
         """Return a valid token, or raise TokenRequestError."""

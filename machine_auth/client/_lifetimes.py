@@ -22,7 +22,7 @@ from machine_auth._common.errors import InvalidTokenError, LoadError
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._common.times import is_time
 from machine_auth._core.parsing import unverified_claims
-from machine_auth._refresh.value import Loaded
+from machine_auth._refresh.value import LoadResult
 from machine_auth.client._token import BoundToken, Token
 
 _ROUNDING = 2  # seconds by which two ages may differ, because issuers round their times
@@ -93,7 +93,7 @@ class LifetimeTracker:
         self._stopwatch = Stopwatch()
         self._latest: _DatedToken | None = None
 
-    def load(self) -> Loaded[str]:
+    def load(self) -> LoadResult[str]:
         """Return a token, and the seconds that it had left when this call began."""
         fetched = self._fetch()
         started_at = fetched.fetched_at
@@ -111,7 +111,7 @@ class LifetimeTracker:
         # A Token's `expires_in` would be out of date by the time a user read it, so users get a
         # plain string. A bound token has to keep its key.
         value = token if isinstance(token, BoundToken) else str(token)
-        return Loaded(value, dated.expires_at - started_at, fetched.margin)
+        return LoadResult(value, dated.expires_at - started_at, fetched.margin)
 
     def _date(self, fetched: _FetchedToken, previous: _DatedToken | None) -> _DatedToken:
         """Decide whether the local clock is ahead. This may fetch a second token, and return it."""

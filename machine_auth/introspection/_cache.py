@@ -7,21 +7,21 @@ when a request brings its token.
 
 import json
 import math
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
 
 from machine_auth._calls.http import Send
 from machine_auth._common.concurrency import ForkSafe
 from machine_auth._common.errors import AuthError, InvalidTokenError, LoadError, UnavailableError
-from machine_auth._common.pauses import PauseDetector
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._common.times import is_time
 from machine_auth._core.cache import TokenCache
 from machine_auth._core.claims import ClaimRules
 from machine_auth._core.parsing import Header, RawToken, Token
-from machine_auth._refresh.policy import FIRST_BACKOFF, Policy, Step
+from machine_auth._refresh.policy import FIRST_BACKOFF, MAX_RETRY_AFTER, Attempt, Policy
 from machine_auth._refresh.value import SourceStats
-from machine_auth._refresh.waiting import Load, Waiting, new_load
+from machine_auth._refresh.waiting import Wait, Waiting, shared_future
 from machine_auth.introspection._endpoint import Endpoint
 from machine_auth.introspection._scheduler import Call, NotCalledError, Outcome
 
@@ -68,22 +68,12 @@ class _RefusedToken:
 class _PendingCall:
     """A call that is queued or under way. All requests with the token share it."""
 
-    step: Step
-    submitted_at: float
-    unix_time: float  # of the same moment
+    attempt: Attempt
+    unix_time: float  # of the attempt's start
     previous: _ActiveToken | None
     policy: Policy  # The token's, whether or not it has been accepted before.
-    finished: Load = field(default_factory=new_load)
-    pauses: PauseDetector = field(default_factory=PauseDetector)
+    finished: Future[None] = field(default_factory=shared_future)
     outcome: _ActiveToken | InvalidTokenError | LoadError | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class _Lookup:
-    """What the cache holds for a token, and the call that the request must wait for, if any."""
-
-    cached: _ActiveToken | None
-    wait_for: _PendingCall | None
 
 
 class IntrospectionCache(ForkSafe):
@@ -96,6 +86,7 @@ class IntrospectionCache(ForkSafe):
         self.rules = rules.for_introspection(issuer_checks_audience=endpoint.checks_audience)
         self._endpoint = endpoint
         self._issuer = issuer
+        self._scheduler = endpoint.scheduler
         self._stopwatch = endpoint.scheduler.stopwatch
         self._active = TokenCache[_ActiveToken](max(cache_size, _MIN_ACTIVE_TOKENS))
         self._refused = TokenCache[_RefusedToken](_MAX_REFUSED_TOKENS)
@@ -107,14 +98,10 @@ class IntrospectionCache(ForkSafe):
 
     def introspect(self, token: RawToken, now: float) -> Waiting[_ActiveToken]:
         """Return what the issuer says of an active token, or raise AuthError."""
-        lookup = self._look_up(token, now)
-        if lookup.wait_for:
-            yield lookup.wait_for.finished
-            if lookup.wait_for.pauses.was_paused():  # Its outcome may be out of date by now.
-                lookup = self._look_up(token, now)
-                if lookup.wait_for:
-                    yield lookup.wait_for.finished
-        cached, outcome = lookup.cached, lookup.wait_for.outcome if lookup.wait_for else None
+        cached, awaited = yield from self._look_up(token, now)
+        if awaited and awaited.attempt.should_retry:
+            cached, awaited = yield from self._look_up(token, now)
+        outcome = awaited.outcome if awaited else None
         if isinstance(outcome, _ActiveToken):
             return outcome
         # An expired token is handed on, so that the claim rules refuse it as such, with a 401.
@@ -133,48 +120,55 @@ class IntrospectionCache(ForkSafe):
 
     def stats(self) -> SourceStats:
         """Report on the calls to the issuer."""
-        return self._endpoint.scheduler.stats()
+        return self._scheduler.stats()
 
     def after_fork(self) -> None:
         """Forget the parent's calls, which will never finish in the child."""
         super().after_fork()
         self._pending = {}
 
-    def _look_up(self, token: RawToken, unix_time: float) -> _Lookup:
-        """Read the cache, and submit a call if one is due. Raise for a token just refused."""
+    def _look_up(
+        self, token: RawToken, unix_time: float
+    ) -> Waiting[tuple[_ActiveToken | None, _PendingCall | None]]:
+        """Return the cached result, and the call that the policy had us wait for, if any.
+
+        Submit a call if one is due, and raise for a token that has just been refused.
+        """
         digest = token.digest
         with self.lock:
             now = self._stopwatch.now()
             cached, refused = self._active.get(digest), self._refused.get(digest)
             if refused and now < refused.policy.retry_at:
                 raise _error_for(refused.error)
-            known = cached or refused
-            policy = known.policy if known else Policy(max_stale=0)
             pending = self._pending.get(digest)
-            if pending and pending.pauses.was_paused():
-                pending.step = Step.LOAD_AND_WAIT
-            policy.loading = pending.step if pending else None
+            known = pending or cached or refused
+            policy = known.policy if known else self._new_policy(max_stale=0)
+            policy.attempt = pending.attempt if pending else None  # A fork leaves none pending.
             step = policy.next_step(now)
-            is_due = step in (Step.LOAD_IN_BACKGROUND, Step.LOAD_AND_WAIT)
-            if is_due:
+            # The time limit is for the queue, and then for the call.
+            if attempt := policy.take_step(step, now, 2 * self._scheduler.timeout):
                 pending = self._pending[digest] = _PendingCall(
-                    step=step, submitted_at=now, unix_time=unix_time, previous=cached, policy=policy
+                    attempt=attempt, unix_time=unix_time, previous=cached, policy=policy
                 )
-        if pending and is_due:
+        if pending and attempt:
             self._submit(token, pending)
-        must_wait = step in (Step.LOAD_AND_WAIT, Step.WAIT)
-        return _Lookup(cached, wait_for=pending if must_wait else None)
+        if pending is None or not step.max_wait:
+            return cached, None
+        yield Wait(pending.finished, step.max_wait)
+        return cached, pending
+
+    def _new_policy(self, *, max_stale: float) -> Policy:
+        return Policy(max_stale=max_stale, server=self._scheduler.server)
 
     def _submit(self, token: RawToken, pending: _PendingCall) -> None:
         call = Call(
-            send=lambda: self._endpoint.introspect(token.text, self._issuer),
+            ask=lambda may_retry: self._endpoint.introspect(token.text, self._issuer, may_retry),
             deliver=lambda outcome: self._record(token.digest, pending, outcome),
-            submitted_at=pending.submitted_at,
-            pauses=pending.pauses,
+            attempt=pending.attempt,
             is_renewal=pending.previous is not None,
-            has_fallback=pending.policy.usable(pending.submitted_at),
+            has_fallback=pending.policy.usable(pending.attempt.started_at),
         )
-        self._endpoint.scheduler.submit(call)
+        self._scheduler.submit(call)
 
     def _record(self, digest: bytes, pending: _PendingCall, outcome: Outcome) -> None:
         """Cache the outcome of a call, and wake the requests that wait for it."""
@@ -187,7 +181,8 @@ class IntrospectionCache(ForkSafe):
                 self._refused.drop(digest)
             elif isinstance(result, InvalidTokenError):
                 self._active.drop(digest)
-                policy = Policy(max_stale=0, retry_at=now + _REFUSAL_SECONDS)
+                policy = self._new_policy(max_stale=0)
+                policy.postpone(now + _REFUSAL_SECONDS)
                 self._refused.add(digest, _RefusedToken(result, policy))
             else:
                 self._record_failure(digest, pending, result, now)
@@ -201,10 +196,8 @@ class IntrospectionCache(ForkSafe):
         policy, previous = pending.policy, pending.previous
         if previous:
             previous.renewal_failure = failure
-        if pending.pauses.was_paused():
-            policy.require_reload()
-        elif not isinstance(failure, NotCalledError):
-            policy.failed(now, retry_after=failure.retry_after, jitter=1)
+        if not isinstance(failure, NotCalledError) or pending.attempt.is_late(now):
+            policy.failed(pending.attempt, now, failure.retry_after, jitter=1)
             if not previous:
                 self._refused.add(digest, _RefusedToken(failure, policy))
         elif previous:
@@ -215,8 +208,8 @@ class IntrospectionCache(ForkSafe):
         expires_at = claims["exp"] if is_time(claims["exp"]) else math.inf
         # An issuer may extend a token's life, so the answer is not kept long past the expiry.
         time_left = max(expires_at - call.unix_time, _REFUSAL_SECONDS)
-        policy = Policy(max_stale=self._endpoint.max_stale)
-        policy.succeeded(call.submitted_at, min(self._endpoint.ttl, time_left))
+        policy = self._new_policy(max_stale=self._endpoint.max_stale)
+        policy.succeeded(call.attempt, self._stopwatch.now(), min(self._endpoint.ttl, time_left))
         return _ActiveToken(
             payload=json.dumps(claims, ensure_ascii=False, separators=(",", ":")).encode(),
             token_expires_at=expires_at,
@@ -232,5 +225,5 @@ def _error_for(cause: InvalidTokenError | LoadError) -> AuthError:
     return UnavailableError(
         "introspection_unavailable",
         f"could not ask the issuer: {cause}",
-        retry_after=math.ceil(max(cause.retry_after, 1)),
+        retry_after=math.ceil(min(max(cause.retry_after, 1), MAX_RETRY_AFTER)),
     )

@@ -1,6 +1,7 @@
 """Verifies Clerk's opaque machine tokens through its Backend API."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import httpx
@@ -38,8 +39,8 @@ class ClerkIntrospection(Introspection):
     api_url: where the secret is sent. `CLERK_API_URL` is not read, so pass its value to use it.
     ttl: how long an answer is cached, and so how long a revoked token may still be accepted.
     max_stale: how long after `ttl` an accepted token still works while the issuer cannot be asked.
-    unknown_per_second: how many new tokens a second the issuer may refuse or fail on. Past that
-        rate, new tokens get a 503 without a call to the issuer.
+    unknown_per_second: how many calls a second may be caused by new tokens that the issuer does not
+        accept. Past that rate, new tokens get a 503 without a call to the issuer.
     timeout: the time limit for a whole call.
     client: your own `httpx.Client` or `httpx2.Client`, for example to trust a private CA.
     allow_http: whether to allow plain http to hosts other than loopback.
@@ -107,9 +108,9 @@ class _ClerkEndpoint(Endpoint):
     def accepts(self, token: bytes) -> bool:
         return _MACHINE_TOKEN.fullmatch(token) is not None
 
-    def introspect(self, token: str, issuer: str) -> dict[str, Any]:
+    def introspect(self, token: str, issuer: str, may_retry: Callable[[], bool]) -> dict[str, Any]:
         post = Post.of_json({"token": token}, Authorization=self._authorization)
-        reply = self.fetcher.exchange(lambda send: send(self._url, post))
+        reply = self.fetcher.exchange(lambda send: send(self._url, post), may_retry)
         body = json_body(reply)
         if reply.status in (400, 404) and (codes := _error_codes(body)):
             raise _refusal_for(codes, reply.status)

@@ -2,6 +2,7 @@
 
 import secrets
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +50,7 @@ class Endpoint(Rebuilt, ABC):
         self.scheduler = CallScheduler(
             self._send_test_token,
             unknown_per_second=options.rate("unknown_per_second", given.unknown_per_second),
-            max_queue_time=given.timeout,
+            timeout=given.timeout,
         )
         self._reserved_for: str | None = None
 
@@ -75,16 +76,16 @@ class Endpoint(Rebuilt, ABC):
         """Tell whether the token may be sent to the issuer."""
 
     @abstractmethod
-    def introspect(self, token: str, issuer: str) -> dict[str, Any]:
+    def introspect(self, token: str, issuer: str, may_retry: Callable[[], bool]) -> dict[str, Any]:
         """Call the endpoint, and return the claims of an active token.
 
         Raise InvalidTokenError if the issuer refuses the token, and LoadError if there is no
-        answer either way.
+        answer either way. `may_retry` is asked before a dropped call is sent again.
         """
 
-    def _send_test_token(self) -> dict[str, Any]:
+    def _send_test_token(self, may_retry: Callable[[], bool]) -> dict[str, Any]:
         token = self.prefixes[0].decode() + secrets.token_hex(16).upper()
-        return self.introspect(token, str(self._reserved_for))
+        return self.introspect(token, str(self._reserved_for), may_retry)
 
 
 def json_body(reply: Reply) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import httpx
@@ -53,8 +53,8 @@ class OAuthIntrospection(Introspection):
         every token that is not a signed JWT is sent.
     ttl: how long an answer is cached, and so how long a revoked token may still be accepted.
     max_stale: how long after `ttl` an accepted token still works while the issuer cannot be asked.
-    unknown_per_second: how many new tokens a second the issuer may refuse or fail on. Past that
-        rate, new tokens get a 503 without a call to the issuer.
+    unknown_per_second: how many calls a second may be caused by new tokens that the issuer does not
+        accept. Past that rate, new tokens get a 503 without a call to the issuer.
     timeout: the time limit for a whole call.
     client: your own `httpx.Client` or `httpx2.Client`, for example to trust a private CA.
     allow_http: whether to allow plain http to hosts other than loopback.
@@ -146,11 +146,13 @@ class _OAuthEndpoint(Endpoint):
             and (_is_encrypted(token) or not _may_hold_jwt(token))
         )
 
-    def introspect(self, token: str, issuer: str) -> dict[str, Any]:
+    def introspect(self, token: str, issuer: str, may_retry: Callable[[], bool]) -> dict[str, Any]:
         fields = {"token": token, "token_type_hint": "access_token", **self._credentials.fields}
         post = Post.of_form(fields, **self._credentials.headers)
         try:
-            reply = self.fetcher.exchange(lambda send: send(self._url.resolve(issuer, send), post))
+            reply = self.fetcher.exchange(
+                lambda send: send(self._url.resolve(issuer, send), post), may_retry
+            )
             claims = _claims_in(reply, issuer)
         except LoadError as error:
             self._url.note_failure(error)  # The endpoint may have moved, so discover it again.

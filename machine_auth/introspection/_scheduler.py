@@ -17,18 +17,17 @@ from typing import Any, TypeAlias
 
 from machine_auth._calls.workers import MAX_WAITING, Dequeued, WorkerPool
 from machine_auth._common.errors import InvalidTokenError, LoadError
-from machine_auth._common.pauses import PauseDetector
 from machine_auth._common.stopwatch import Stopwatch
-from machine_auth._refresh.policy import Policy
+from machine_auth._refresh.policy import Attempt, Policy
 from machine_auth._refresh.value import SourceStats, as_load_error
+from machine_auth.introspection._rate_limit import RateLimit
 
 logger = logging.getLogger("machine_auth")
 
 # The claims of an active token, the issuer's refusal, or the reason that we have no answer.
 Outcome: TypeAlias = dict[str, Any] | InvalidTokenError | LoadError
-
-# The rate limit allows a burst of this many seconds' worth of calls.
-_BURST_SECONDS = 4
+# Asks about one token. Its argument tells whether a call that was dropped may be sent again.
+Ask: TypeAlias = Callable[[Callable[[], bool]], dict[str, Any]]
 
 
 class NotCalledError(LoadError):
@@ -39,88 +38,51 @@ class RejectedRequestError(LoadError):
     """The issuer or its firewall found fault with the request, and not with our credentials."""
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(slots=True, kw_only=True, eq=False)
 class Call:
     """A request to introspect one token. `deliver` is called exactly once, on any thread."""
 
-    send: Callable[[], dict[str, Any]]
+    ask: Ask
     deliver: Callable[[Outcome], None]
-    submitted_at: float
-    pauses: PauseDetector
+    attempt: Attempt
     is_renewal: bool
     has_fallback: bool  # A cached result can serve for the token in the meantime.
-
-
-class _RateLimit:
-    """A token bucket, counted in calls. The scheduler's lock guards it."""
-
-    def __init__(self, per_second: float, now: float) -> None:
-        self._per_second = per_second
-        self._capacity = max(per_second * _BURST_SECONDS, 1)
-        self._available = self._capacity
-        self._refilled_at = now
-        self.unsettled = 0  # calls under way, each of which may yet be refunded
-
-    def is_exhausted(self) -> bool:
-        return self._available < 1
-
-    def seconds_until_available(self) -> float:
-        return (1 - self._available) / self._per_second
-
-    def refill(self, now: float) -> None:
-        self._add((now - self._refilled_at) * self._per_second)
-        self._refilled_at = now
-
-    def take(self) -> None:
-        self._available -= 1
-        self.unsettled += 1
-
-    def settle(self, *, refund: bool) -> None:
-        self.unsettled -= 1
-        if refund:
-            self._add(1)
-
-    def _add(self, calls: float) -> None:
-        self._available = min(self._available + calls, self._capacity)
+    charged: int = 0  # against the rate limit
 
 
 class CallScheduler(WorkerPool[Call, Outcome]):
     """Makes the calls to one endpoint on a few short-lived threads.
 
-    Renewals, for tokens that the issuer has accepted before, go first. A call about a new token
-    counts against the rate limit, and is refunded if the issuer accepts the token. So only bad
-    tokens use the limit up.
+    Renewals, for tokens that the issuer has accepted before, go first. Each call that a new token
+    causes counts against the rate limit, and is refunded if the issuer accepts the token. So only
+    bad tokens use the limit up.
 
-    send_test_token: asks the issuer about a well-formed token that it does not know.
+    ask_about_test_token: asks the issuer about a well-formed token that it does not know.
+    timeout: the time limit for a call, and also for the wait before it.
     """
 
     def __init__(
-        self,
-        send_test_token: Callable[[], dict[str, Any]],
-        *,
-        unknown_per_second: float,
-        max_queue_time: float,
+        self, ask_about_test_token: Ask, *, unknown_per_second: float, timeout: float
     ) -> None:
         super().__init__()
         self.stopwatch = Stopwatch()
-        self._send_test_token = send_test_token
-        self._max_queue_time = max_queue_time
-        self._rate_limit = _RateLimit(unknown_per_second, self.stopwatch.now())
-        self._renewals: deque[Call] = deque()
-        self._new_tokens: deque[Call] = deque()
-        self._running = 0  # calls about callers' tokens
-        self._is_testing = False
-        self._backoff = Policy(max_stale=0)
-        self._outage: LoadError | None = None
-        self._fetches = 0
-        self._failures = 0
+        self.timeout = timeout
+        self.server = Policy(max_stale=0)  # It holds the outage and its back-off, for all tokens.
+        self._ask_about_test_token = ask_about_test_token
+        self._rate_limit = RateLimit(unknown_per_second, self.stopwatch.now())
+        self._fetches = self._failures = 0
         self._answered_at: float | None = None
         self._last_failure: LoadError | None = None
+        self._forget_calls()
 
     def submit(self, call: Call) -> None:
         """Make the call now or later, or deliver the reason that it will not be made."""
         with self.lock:
-            (self._renewals if call.is_renewal else self._new_tokens).append(call)
+            rejection = self._reason_to_reject(call, self.stopwatch.now())
+            if rejection is None:
+                (self._renewals if call.is_renewal else self._new_tokens).append(call)
+        if rejection:
+            call.deliver(rejection)
         self._start_workers()
 
     def stats(self) -> SourceStats:
@@ -138,22 +100,26 @@ class CallScheduler(WorkerPool[Call, Outcome]):
     def after_fork(self) -> None:
         """Forget the parent's calls, because its threads do not exist in the child."""
         super().after_fork()
-        self._renewals, self._new_tokens = deque(), deque()
-        self._running = self._rate_limit.unsettled = 0
+        self._forget_calls()
+
+    def _forget_calls(self) -> None:
+        self._renewals: deque[Call] = deque()
+        self._new_tokens: deque[Call] = deque()
+        self._running: list[Call] = []
         self._is_testing = False
 
     def _dequeue(self, *, has_worker: bool) -> Dequeued[Call] | None:
         now = self.stopwatch.now()
-        self._rate_limit.refill(now)
-        for queue in (self._renewals, self._new_tokens):
-            if not queue:
-                continue
-            if rejection := self._reason_to_reject(queue[0], now):
+        for queue in filter(None, (self._renewals, self._new_tokens)):
+            call = queue[0]
+            if rejection := self._reason_to_reject(call, now):
                 return Dequeued(queue.popleft(), rejection)
-            if has_worker and self._may_start(queue[0]):
-                self._running += 1
-                if queue is self._new_tokens:
-                    self._rate_limit.take()
+            # In an outage, one call at a time finds out whether it is over. With the rate limit
+            # used up, a new token waits, since a running call may be refunded.
+            is_held = self.server.is_in_outage and self._running
+            if has_worker and not is_held and self._charge(call, now):
+                call.attempt.restart_time_limit(now, self.timeout)
+                self._running.append(call)
                 return Dequeued(queue.popleft())
         # Renewals need no such limit, since there are no more of them than tokens in the cache.
         if len(self._new_tokens) > MAX_WAITING:
@@ -161,109 +127,107 @@ class CallScheduler(WorkerPool[Call, Outcome]):
             return Dequeued(self._new_tokens.pop(), overflow)
         return None
 
-    def _may_start(self, call: Call) -> bool:
-        if self._outage and self._running:
-            return False  # In an outage, one call at a time finds out whether it is over.
-        # With the rate limit used up, a new token waits, since a running call may be refunded.
-        return call.is_renewal or not self._rate_limit.is_exhausted()
-
     def _reason_to_reject(self, call: Call, now: float) -> NotCalledError | None:
         """Return None if the call may be made, now or after a wait."""
-        if self._outage:
-            backoff_left = self._backoff.retry_at - now
+        if self.server.is_in_outage:
+            backoff_left = self.server.retry_at - now
             # A token with a usable result need not wait to hear how another token's call ends.
-            if backoff_left > 0 or (self._running and call.has_fallback):
-                return NotCalledError(str(self._outage), retry_after=backoff_left)
-        if now - call.submitted_at > self._max_queue_time:
+            if backoff_left > 0 or self._is_testing or (self._running and call.has_fallback):
+                return NotCalledError(str(self._last_failure), retry_after=max(backoff_left, 0))
+        if now - call.attempt.started_at > self.timeout:
             return NotCalledError("too many tokens are waiting for the issuer's answer")
-        limit = self._rate_limit
-        if not call.is_renewal and limit.is_exhausted() and not limit.unsettled:
+        wait = 0 if call.is_renewal else self._rate_limit.seconds_until_available(now)
+        if wait and not any(each.charged for each in self._running):
             return NotCalledError(
                 "so many new tokens were not accepted that unknown_per_second is used up",
-                retry_after=limit.seconds_until_available(),
+                retry_after=wait,
             )
         return None
 
+    def _charge(self, call: Call, now: float, *, may_overdraw: bool = False) -> bool:
+        """Tell whether the token may cause one more call, and count that call if it may."""
+        if call.is_renewal:
+            return True
+        if self._rate_limit.seconds_until_available(now) and not may_overdraw:
+            return False
+        self._rate_limit.charge()
+        call.charged += 1
+        return True
+
+    def _may_retry(self, call: Call) -> bool:
+        with self.lock:
+            return self._charge(call, self.stopwatch.now())
+
     def _call(self, job: Call) -> Outcome:
-        return _outcome_of(job.send)
+        return _outcome_of(lambda: job.ask(lambda: self._may_retry(job)))
 
     def _reject(self, job: Call, rejection: LoadError) -> None:
         job.deliver(rejection)
 
     def _finish(self, job: Call, outcome: Outcome) -> None:
-        failure = outcome if isinstance(outcome, LoadError) else None
-        # A failure in a paused process says nothing about the issuer or the token.
-        is_void = failure is not None and job.pauses.was_paused()
         # The issuer has taken the very same request before, if this is a renewal.
-        is_about_token = isinstance(failure, RejectedRequestError) and not job.is_renewal
-        may_be_outage = failure is not None and not is_void and not is_about_token
+        is_about_token = isinstance(outcome, RejectedRequestError) and not job.is_renewal
         with self.lock:
             now = self.stopwatch.now()
-            self._running -= 1
-            if not job.is_renewal:
-                self._rate_limit.settle(refund=is_void or isinstance(outcome, dict))
-            if not is_void:
-                self._count(outcome)
-            # An outage that is known goes on, until the test below shows otherwise.
-            if failure and may_be_outage and (failure.retry_after or self._outage):
-                self._back_off(failure, now)
+            self._running.remove(job)
+            if isinstance(outcome, dict):
+                self._rate_limit.refund(job.charged)
+            failure = self._record(job.attempt, outcome)
+            must_test = False
+            if failure and not is_about_token:
+                if failure.retry_after:
+                    self._back_off(failure, now)
+                elif not self._is_testing and now >= self.server.retry_at:
+                    # Only the test can renew the back-off, so an outage needs it at any price.
+                    must_test = self._charge(job, now, may_overdraw=self.server.is_in_outage)
+                    self._is_testing = must_test
         job.deliver(outcome)
-        if failure and not is_void:
+        if failure:
             logger.warning("could not ask the issuer about a token: %s", failure)
-        if failure and may_be_outage and not failure.retry_after:
+        if must_test:
             self._start_workers()  # The calls in the queue need not wait for the test.
-            self._test_issuer(failed_at=now)
+            self._test_issuer(job, failed_at=now)
 
-    def _test_issuer(self, failed_at: float) -> None:
+    def _test_issuer(self, failed: Call, failed_at: float) -> None:
         """Find out whether the call that has just failed met an outage."""
-        with self.lock:
-            if self._is_testing:
-                return
-            self._is_testing = True
-        pauses, pid = PauseDetector(), os.getpid()
-        outcome = _outcome_of(self._send_test_token)
+        pid, deadline = os.getpid(), failed_at + self.timeout
+        test = Attempt(started_at=failed_at, deadline=deadline, is_repeat=failed.attempt.is_repeat)
+        outcome = _outcome_of(lambda: self._ask_about_test_token(lambda: self._may_retry(failed)))
         if os.getpid() != pid:  # A green thread has lived on in a forked child.
             return
         with self.lock:
             self._is_testing = False
-            if not isinstance(outcome, LoadError):
-                # The issuer is up, so the back-off ends, unless the issuer has asked for it.
-                if not (self._outage and self._outage.retry_after):
-                    self._backoff.retry_at = failed_at
-                self._count(outcome)
-            elif not pauses.was_paused():
-                self._count(outcome)
-                self._back_off(outcome, failed_at)
+            if failure := self._record(test, outcome):
+                self._back_off(failure, failed_at)
 
-    def _count(self, outcome: Outcome) -> None:
-        """Record a finished call. Any answer about a token ends an outage."""
+    def _record(self, attempt: Attempt, outcome: Outcome) -> LoadError | None:
+        """Count a call that has ended, and return its failure, unless that was late."""
         now = self.stopwatch.now()
+        self.server.was_late = isinstance(outcome, LoadError) and attempt.is_late(now)
+        if self.server.was_late:
+            return None
         self._fetches += 1
         if isinstance(outcome, LoadError):
             self._failures += 1
             self._last_failure = outcome
-            return
+            return outcome
         self._answered_at = now
-        # A back-off that is still running comes from a call that failed during this one.
-        if now >= self._backoff.retry_at:
-            self._backoff.succeeded(now, 0)
-            self._outage = None
-        self._last_failure = self._outage
+        # Any answer ends an outage, unless a call that failed during this one has renewed it.
+        if now >= self.server.retry_at:
+            self.server.end_outage()
+            self._last_failure = None
+        return None
 
     def _back_off(self, failure: LoadError, failed_at: float) -> None:
-        self._outage = failure
-        earlier_retry_at = self._backoff.retry_at
-        if failed_at < earlier_retry_at:
-            self._backoff.failures_in_a_row -= 1  # Calls that fail together count as one failure.
         jitter = random.random()  # noqa: S311 - this spreads retries out, and is no secret
-        self._backoff.failed(failed_at, retry_after=failure.retry_after, jitter=jitter)
-        self._backoff.retry_at = max(self._backoff.retry_at, earlier_retry_at)
+        self.server.back_off(failed_at, failure.retry_after, jitter)
+        self.server.is_in_outage = True
 
 
-def _outcome_of(send: Callable[[], dict[str, Any]]) -> Outcome:
+def _outcome_of(ask: Callable[[], dict[str, Any]]) -> Outcome:
     """Return copies of errors, because they are kept and their tracebacks hold the token."""
     try:
-        return send()
+        return ask()
     except InvalidTokenError as refusal:
         return InvalidTokenError(refusal.code, refusal.hint)
     except BaseException as error:

@@ -21,7 +21,7 @@ from machine_auth._common.errors import (
 )
 from machine_auth._common.times import LATEST_TIME
 from machine_auth._refresh.policy import Policy
-from machine_auth._refresh.value import Loaded, RefreshedValue, Source
+from machine_auth._refresh.value import LoadResult, RefreshedValue, Source
 
 # A revoked token stays listed for this many seconds past its expiry. Half of that covers the
 # verifier's leeway, and the other half covers clocks that disagree.
@@ -118,22 +118,23 @@ class Poller(Rebuilt):
         self._read_started_at = 0.0
         policy = Policy(
             max_stale=options.seconds("max_stale", max_stale, allow_zero=True),
-            # Both are short, because revoking must work again as soon as the store is back.
-            max_backoff=1,
-            outage_memory=0.25,
+            max_backoff=1,  # Revoking must work again as soon as the store is back.
         )
-        self.source = RefreshedValue("the revocation list", self._load, policy, _unavailable)
+        self.source = RefreshedValue(
+            "the revocation list", self._load, policy, _unavailable, time_limit=READ_TIMEOUT
+        )
 
     def report_progress(self) -> None:
         """Keep a long read from timing out or holding up requests. Call this between its pages."""
         self._deadline.extend()
+        self.source.restart_time_limit()
         if real_monotonic() - self._read_started_at > _MAX_WAIT_FOR_LONG_READ:
             self.source.release_waiters()
 
-    def _load(self) -> Loaded[RevocationList]:
+    def _load(self) -> LoadResult[RevocationList]:
         self._read_started_at = real_monotonic()
         try:
-            return Loaded(self._deadline.run(self._store.read), _CACHE_LIFETIME)
+            return LoadResult(self._deadline.run(self._store.read), _CACHE_LIFETIME)
         except RevocationStoreError as error:
             raise LoadError(str(error)) from None
 

@@ -1,6 +1,7 @@
 """When the issuer is called: under traffic, in a flood, and in an outage."""
 
 import asyncio
+import itertools
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -321,18 +322,45 @@ def test_odd_tokens_below_the_rate_limit_keep_no_one_out(issuer, clock, name):
         assert outcome(verifier, opaque(f"odd{number}")) == DOWN
         assert outcome(verifier, issuer.mint(f"good{number}")) == "ok"
         settle()
-        clock.advance(0.25)
+        clock.advance(0.625)  # An odd token may cause three calls, and five a second are allowed.
 
 
-@pytest.mark.parametrize(("name", "calls_each"), [("400", 1), ("firewall's 403", 1), ("500", 2)])
-def test_odd_tokens_are_charged_to_the_rate_limit(issuer, name, calls_each):
+@pytest.mark.parametrize("name", ["400", "firewall's 403", "500", "hang-up"])
+def test_every_call_that_odd_tokens_cause_is_charged_to_the_rate_limit(issuer, name):
     verifier = issuer.verifier()
     answer_odd_tokens_with(issuer, ODD_REPLIES[name])
     for number in range(30):
         hint = refusal(verifier, opaque(f"odd{number}")).hint
         settle()
     assert "unknown_per_second" in hint
-    assert len(issuer.requests) == 20 * calls_each
+    assert len(issuer.requests) == 20
+
+
+def test_accepted_token_is_refunded_its_retry_too(issuer):
+    verifier, replies = issuer.verifier(), itertools.cycle([hang_up, issuer.answer])
+    issuer.behaviour = lambda each: next(replies)(each)
+    assert {outcome(verifier, issuer.mint(str(number))) for number in range(30)} == {"ok"}
+
+
+@pytest.mark.parametrize("header", ["86400", "9" * 400])
+def test_retry_after_that_is_passed_on_is_at_most_five_minutes(issuer, header):
+    verifier = issuer.verifier()
+    issuer.fault = reply(status=429, Retry_After=header)
+    assert [refusal(verifier, opaque(name)).retry_after for name in "aab"] == [300] * 3
+
+
+def test_in_an_outage_a_token_with_a_usable_answer_does_not_wait_for_a_retry_to_end(issuer, clock):
+    verifier, token = issuer.verifier(), issuer.mint()
+    verifier.verify(token)
+    issuer.fault = reply(status=500)
+    assert outcome(verifier, issuer.mint("new")) == DOWN
+    settle()
+    clock.advance(30)
+    with issuer.holding() as wait_for_request:
+        assert outcome(verifier, token) == "ok"
+        wait_for_request()
+        assert verifier.stats().introspection.failures == 2
+    settle()
 
 
 def test_one_odd_token_in_a_tight_loop_does_not_use_up_the_rate_limit(issuer, clock):

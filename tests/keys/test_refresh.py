@@ -7,6 +7,7 @@ import time
 import pytest
 
 from machine_auth import SourceStats, UnavailableError
+from machine_auth._refresh.policy import Step
 from tests.support.clocks import settle
 from tests.support.http_server import hang_up, reply
 from tests.support.tokens import Signer, outcome, refusal
@@ -37,11 +38,18 @@ def test_keys_are_refreshed_at_80_percent_and_no_request_waits(ask, remote, serv
     with server.holding() as wait_for_request:
         assert ask(verifier, token) == "ok"  # a cache hit sets the refresh off
         wait_for_request()
-        clock.advance(61)  # even a refresh that outlasts the keys holds no one up
         assert ask(verifier, signer.token()) == "ok"
         assert verifier.stats().keys.fetches == 1
     settle()
-    assert verifier.stats().keys == SourceStats(ready=True, fetches=2, age=61)
+    clock.advance(298)
+    with server.holding() as wait_for_request:
+        assert ask(verifier, token) == "ok"
+        wait_for_request()
+        clock.advance(4)  # within its time limit, a refresh that outlasts the keys holds no one up
+        assert ask(verifier, signer.token()) == "ok"
+        assert verifier.stats().keys.fetches == 2
+    settle()
+    assert verifier.stats().keys == SourceStats(ready=True, fetches=3, age=4)
 
 
 def test_withdrawn_key_evicts_cached_tokens_after_idling(
@@ -134,10 +142,7 @@ def test_last_good_keys_serve_through_a_fault(ask, remote, server, signer, succe
     assert ask(verifier, successor.token()) == "keys_unavailable"
     assert ask(verifier, successor.token({"kid": "main"})) == "bad_signature"
     clock.advance(3599)
-    with server.holding() as wait_for_request:
-        assert ask(verifier, token) == "ok"
-        wait_for_request()
-        assert verifier.stats().keys.fetches == 2  # so it did not wait for the third
+    assert ask(verifier, token) == "ok"
     settle()
     clock.advance(1)
     assert ask(verifier, token) == "keys_unavailable"
@@ -147,6 +152,35 @@ def test_last_good_keys_serve_through_a_fault(ask, remote, server, signer, succe
     clock.advance(30)
     assert ask(verifier, token) == "ok"
     assert verifier.stats().keys.last_error is None
+
+
+def test_request_that_starts_a_retry_does_not_wait_for_its_end(ask, remote, server, signer, clock):
+    verifier, token = remote(), signer.token(exp=FOREVER)
+    verifier.verify(token)
+    server.behaviour = reply(status=500)
+    clock.advance(300)
+    verifier.verify(token)
+    clock.advance(1)
+    with server.holding() as wait_for_request:
+        assert ask(verifier, token) == "ok"
+        wait_for_request()
+        assert verifier.stats().keys.fetches == 2
+    settle()
+    assert verifier.stats().keys.fetches == 3
+
+
+def test_quiet_process_gets_new_keys_at_its_first_request_after_an_outage(
+    ask, remote, server, signer, successor, clock, monkeypatch
+):
+    monkeypatch.setattr(Step.LOAD_AND_WAIT_BRIEFLY, "max_wait", 60)  # for a busy machine
+    verifier, token = remote(), signer.token(exp=FOREVER)
+    verifier.verify(token)
+    server.behaviour = reply(status=500)
+    clock.advance(300)
+    assert ask(verifier, token) == "ok"
+    server.publish(successor)
+    clock.advance(3000)
+    assert ask(verifier, token) == "unknown_key"
 
 
 def test_cold_start_in_an_outage_gives_503_at_once_and_backs_off(

@@ -3,6 +3,7 @@
 import itertools
 import socket
 import struct
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import parse_qs
 
 import httpx
@@ -111,3 +112,20 @@ def test_nothing_is_tried_again_once_the_time_is_up(server, signer, time_limits)
         source()
     settle("machine-auth")
     assert asked == [True]
+
+
+def test_idle_connections_are_dropped_once_one_has_timed_out(clock, time_limits):
+    with OpaqueIssuer("oauth", clock) as issuer:
+        verifier = issuer.verifier(issuer.introspection(timeout=0.5))
+        with ThreadPoolExecutor(4) as pool, issuer.holding() as wait_for_request:
+            for name in "abcd":
+                pool.submit(verifier.verify, issuer.mint(name))
+                wait_for_request()
+        before_failover = set(issuer.requests)
+        issuer.behaviour = lambda each: (stall if each in before_failover else issuer.answer)(each)
+        with time_limits.enforced():
+            assert outcome(verifier, issuer.mint("e")) == "introspection_unavailable"
+        settle()
+        clock.advance(1)
+        assert outcome(verifier, issuer.mint("f")) == "ok"
+        assert sum(each in before_failover for each in issuer.requests) == 4 + 1

@@ -1,6 +1,6 @@
 """A process that is stopped during a load does not take that for an outage.
 
-Ages go by an injected clock. The pauses are real, so these tests have to sleep through them.
+Values are aged by hand. The pauses are real, so these tests have to sleep through them.
 """
 
 import contextlib
@@ -10,22 +10,17 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 import pytest
 
 from examples.demo.servers import environment, running
-from machine_auth import RemoteKeys
-from machine_auth.client import ClientCredentials
 from machine_auth.revocation import RedisRevocations
-from tests.support.clocks import settle
 from tests.support.http_server import reply, stall
 from tests.support.pausing_program import TIMEOUT
-from tests.support.tokens import LATER, Signer
+from tests.support.tokens import ISSUER, LATER, Signer
 
-pytestmark = pytest.mark.pauses
+PAUSE = TIMEOUT + 1.2  # long enough for a load to be late
 
 
 @dataclass
@@ -57,6 +52,13 @@ def keys(server, signer):
     arguments = ["keys", "", signer.token(exp=LATER), server.url]
     old, new = ({"keys": [each.jwk()]} for each in (signer, Signer("other")))
     return over_http(server, arguments, 300, "mch_cron", "unknown_key", old, new)
+
+
+@pytest.fixture
+def tenants(server, signer):
+    server.routes["/keys"] = reply({"keys": [signer.jwk()]})
+    arguments = ["tenants", server.url, signer.token(exp=LATER), server.url + "/keys"]
+    return over_http(server, arguments, 60, "mch_cron", "wrong_issuer", {ISSUER: 1}, {})
 
 
 @pytest.fixture
@@ -103,10 +105,11 @@ class Program:
         return self.last_answer(len(commands))
 
     @contextlib.contextmanager
-    def paused(self, seconds):
+    def paused(self):
+        self.run("start clock")
         self.process.send_signal(signal.SIGSTOP)
         try:
-            time.sleep(seconds)
+            time.sleep(PAUSE)
             yield
         finally:
             self.process.send_signal(signal.SIGCONT)
@@ -127,75 +130,29 @@ def refreshing(source):
         yield program
 
 
-@pytest.mark.parametrize("kind", ["keys", "introspection", "revocations", "caller"])
+@pytest.mark.parametrize("kind", ["keys", "tenants", "introspection", "revocations", "caller"])
 @pytest.mark.parametrize("on_waking", [["request"], ["settle", "request"]], ids=["busy", "idle"])
 def test_first_request_after_a_pause_loads_again_and_waits(request, kind, on_waking):
     source = request.getfixturevalue(kind)
     with refreshing(source) as program:
         commands = ["enforce 0", f"advance {source.lifetime * 1.1}", *on_waking]
-        with program.paused(TIMEOUT):
+        with program.paused():
             source.recover_and_change()
             program.send(*commands)
         assert program.last_answer(len(commands)) == source.after
 
 
 @pytest.mark.parametrize("kind", ["keys", "introspection"])
-def test_outage_that_goes_on_after_a_pause_is_waited_for_only_once(request, server, kind):
+def test_outage_that_goes_on_after_a_pause_is_waited_for_in_full_only_once(request, server, kind):
     source = request.getfixturevalue(kind)
     with refreshing(source) as program:
-        with program.paused(TIMEOUT):
+        with program.paused():
             server.behaviour = reply(status=500)
         expire = f"advance {source.lifetime}"
         assert program.run("enforce 0", expire, "request") == source.before
         program.run("settle")
         with server.holding() as wait_for_request:
-            assert program.run("advance 1", "request") == source.before
+            assert program.run("advance 2", "request") == source.before
             wait_for_request()
             assert program.run("request") == source.before
         program.run("settle")
-
-
-@pytest.mark.parametrize(
-    ("delay", "cpu_seconds", "failures"),
-    [(1, 1, 1), (0.1, 0, 1), (1, 0, 0)],
-    ids=["busy", "throttled", "paused"],
-)
-def test_threads_that_are_late_in_a_busy_or_throttled_process_have_not_been_paused(
-    server, signer, clock, monkeypatch, delay, cpu_seconds, failures
-):
-    readings, has_woken = {"real": 1e9, "cpu": 0}, threading.Event()
-
-    def process_time():
-        has_woken.set()
-        return readings["cpu"]
-
-    pauses = "machine_auth._common.pauses"
-    monkeypatch.setattr(f"{pauses}.real_monotonic", lambda: readings["real"])
-    monkeypatch.setattr(f"{pauses}.time", SimpleNamespace(process_time=process_time))
-    server.publish(signer)
-    keys = RemoteKeys(server.url, timeout=60)
-    verifier, token = signer.verifier(keys=keys), signer.token(exp=LATER)
-    verifier.verify(token)
-    server.behaviour = reply(status=500)
-    clock.advance(250)
-    with server.holding() as wait_for_request:
-        verifier.verify(token)
-        wait_for_request()
-        for step in range(1, 11):
-            readings.update(real=1e9 + step * delay, cpu=step * cpu_seconds)
-            has_woken.clear()
-            assert has_woken.wait(20)
-    settle()
-    assert verifier.stats().keys.failures == failures
-
-
-def test_wall_clock_that_is_set_forward_does_not_end_a_call_at_once(server, clock, monkeypatch):
-    monkeypatch.setattr("machine_auth._common.pauses._TIME_AFTER_SLEEP", 60)
-    server.behaviour = reply({"access_token": "minted"})
-    source = ClientCredentials("cron", "secret", token_url=server.url, timeout=60)
-    with ThreadPoolExecutor(1) as pool, server.holding() as wait_for_request:
-        minting = pool.submit(source)
-        wait_for_request()
-        clock.now += 600
-        assert not wait([minting], timeout=0.2).done
-    assert minting.result() == "minted"

@@ -2,19 +2,18 @@
 
 import itertools
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
 from machine_auth import RemoteKeys
-from machine_auth.client import MachineTokenAuth
+from machine_auth.client import ClientCredentials, MachineTokenAuth, TokenRequestError
 from machine_auth.revocation import RedisRevocations
 from tests.support.clocks import settle
-from tests.support.http_server import reply
+from tests.support.http_server import reply, stall
+from tests.support.opaque import OpaqueIssuer
 from tests.support.time_limits import TimeLimits
 from tests.support.tokens import Signer, outcome
-
-pytestmark = pytest.mark.pauses
 
 FOREVER = 4e9
 
@@ -120,3 +119,36 @@ def test_request_that_sleeps_while_it_waits_for_keys_fetches_them_again(
         server.publish(Signer("other"))
         sleep(600)
     assert answer.result() == "unknown_key"
+
+
+def test_time_limit_that_ran_out_during_sleep_ends_the_call(server, sleep):
+    server.behaviour = stall
+    source = ClientCredentials("cron", "secret", token_url=server.url, timeout=500)
+    with ThreadPoolExecutor(1) as pool:
+        minting = pool.submit(source)
+        assert server.arrivals.acquire(timeout=20)
+        sleep(600)
+        with pytest.raises(TokenRequestError, match="timed out"):
+            minting.result(20)
+
+
+def test_wall_clock_that_is_set_forward_does_not_end_a_call_at_once(server, clock, monkeypatch):
+    monkeypatch.setattr("machine_auth._common.concurrency._CLOCK_CHECK_INTERVAL", 60)
+    server.behaviour = reply({"access_token": "minted"})
+    source = ClientCredentials("cron", "secret", token_url=server.url, timeout=60)
+    with ThreadPoolExecutor(1) as pool, server.holding() as wait_for_request:
+        minting = pool.submit(source)
+        wait_for_request()
+        clock.now += 600
+        assert not wait([minting], timeout=0.2).done
+    assert minting.result() == "minted"
+
+
+def test_connection_from_before_a_sleep_is_not_used_again(clock, sleep):
+    with OpaqueIssuer("oauth", clock) as issuer:
+        verifier, connections = issuer.verifier(), []
+        for name, pass_time in [("a", clock.advance), ("b", clock.advance), ("c", sleep)]:
+            pass_time(10)
+            verifier.verify(issuer.mint(name))
+            connections.append(issuer.connections)
+    assert connections == [1, 1, 2]

@@ -42,6 +42,27 @@ class Clock:
             yield self
 
 
+class RunningClock(Clock):
+    """Once it is started, real time passes for it too, and so does a real pause of the process."""
+
+    started_at = None
+
+    def start(self):
+        self.started_at = time.monotonic()
+
+    def real_seconds(self):
+        return 0 if self.started_at is None else time.monotonic() - self.started_at
+
+    def time(self):
+        return self.now + self.real_seconds()
+
+    def monotonic(self):
+        return self.elapsed + self.real_seconds()
+
+    def clock_gettime(self, _):
+        return self.monotonic()
+
+
 def library_threads(name="machine-auth"):
     return [thread for thread in threading.enumerate() if thread.name.startswith(name)]
 

@@ -2,11 +2,13 @@
 
 import sys
 
-from machine_auth import AuthError, RemoteKeys, Verifier
+import httpx
+
+from machine_auth import AuthError, MultiIssuerVerifier, RemoteKeys, Tenants, Verifier
 from machine_auth.client import ClientCredentials, MachineTokenAuth, TokenRequestError
 from machine_auth.introspection import OAuthIntrospection
 from machine_auth.revocation import RedisRevocations
-from tests.support.clocks import Clock, settle
+from tests.support.clocks import Clock, RunningClock, settle
 from tests.support.time_limits import TimeLimits
 from tests.support.tokens import ISSUER
 
@@ -24,11 +26,15 @@ def make_request(kind, url, token, keys_url):
     if kind == "introspection":
         options["introspection"] = OAuthIntrospection("api", "secret", url=url, timeout=TIMEOUT)
     verifier = Verifier(ISSUER, clock=Clock(), **options)
+    if kind == "tenants":
+        built, client = verifier, httpx.Client(timeout=TIMEOUT, trust_env=False)
+        tenants = Tenants(lambda: client.get(url).json(), lambda *_: built, timeout=TIMEOUT)
+        verifier = MultiIssuerVerifier(tenants=tenants)
     return lambda: verifier.verify(token).machine_id
 
 
 def main():
-    with Clock().installed() as clock, TimeLimits().installed() as limits:
+    with RunningClock().installed() as clock, TimeLimits().installed() as limits:
         request = make_request(*sys.argv[1:])
         for line in sys.stdin:
             answer = "done"
@@ -37,6 +43,8 @@ def main():
                     clock.advance(float(seconds))
                 case ["enforce", seconds]:
                     limits.longest_enforced = float(seconds)
+                case ["start", "clock"]:
+                    clock.start()
                 case ["settle"]:
                     settle()
                 case ["request"]:

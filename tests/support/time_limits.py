@@ -2,10 +2,9 @@
 
 import contextlib
 import math
-from types import SimpleNamespace
 from unittest import mock
 
-from machine_auth._common import concurrency, pauses
+from machine_auth._common import concurrency
 from tests.support.clocks import eventually
 
 # A suspended limit is this long, so that a test that hangs still ends.
@@ -54,33 +53,26 @@ class ReadTimer:
 
     def __init__(self):
         self.elapsed = 0
-        self.limit_ends_at = 0
+        self.seen_by_time_limit = 0
 
     def monotonic(self):
         return self.elapsed
 
     def advance(self, seconds):
-        """Call this within the read. If the time limit ends, it waits for that to be extended."""
-        eventually(lambda: self.limit_ends_at > self.elapsed)
+        """Call this within the read. It returns once the time limit has seen the new time."""
         self.elapsed += seconds
-        eventually(lambda: self.limit_ends_at > self.elapsed)
+        eventually(lambda: self.seen_by_time_limit == self.elapsed)
 
     @contextlib.contextmanager
     def installed(self):
-        start_real_thread = concurrency.start_thread
-
-        def start_thread(work, name):
-            self.limit_ends_at = self.elapsed
-            return start_real_thread(work, name)
-
-        def join(thread, seconds):
-            self.limit_ends_at = self.elapsed + seconds
-            while thread.is_alive() and self.elapsed < self.limit_ends_at:
-                pauses.join(thread, 0.01)
+        def read_by_time_limit():
+            self.seen_by_time_limit = self.elapsed
+            return self.seen_by_time_limit
 
         with (
-            mock.patch.object(concurrency, "start_thread", start_thread),
-            mock.patch.object(concurrency, "pauses", SimpleNamespace(join=join)),
+            mock.patch.multiple(
+                concurrency, real_monotonic=read_by_time_limit, _CLOCK_CHECK_INTERVAL=0.01
+            ),
             mock.patch("machine_auth.revocation._base.real_monotonic", self.monotonic),
         ):
             yield self

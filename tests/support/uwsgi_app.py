@@ -1,4 +1,4 @@
-"""A service for uWSGI. Its keys age only by the seconds in a request's X-Advance header."""
+"""A service for uWSGI. Its keys also age by the seconds in a request's X-Advance header."""
 
 import os
 
@@ -6,11 +6,12 @@ from werkzeug import Response
 
 from machine_auth import RemoteKeys, Verifier
 from machine_auth.wsgi import MachineAuthMiddleware
-from tests.support.clocks import Clock
+from tests.support.clocks import RunningClock
 from tests.support.tokens import ISSUER
 
-installed = Clock().installed()
+installed = RunningClock().installed()
 clock = installed.__enter__()
+clock.start()
 keys = RemoteKeys(os.environ["KEYS_URL"], ttl=100, timeout=2)
 protected = MachineAuthMiddleware(Response("ok"), Verifier(ISSUER, keys=keys))
 

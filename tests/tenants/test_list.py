@@ -21,6 +21,7 @@ from tests.support.clocks import settle
 from tests.support.forks import in_child
 from tests.support.opaque import OpaqueIssuer
 from tests.support.tenants import issuer_of
+from tests.support.time_limits import SUSPENDED
 from tests.support.tokens import ABSENT, Signer, aoutcome, outcome, refusal
 
 ACME, BOLT, NEW = map(issuer_of, ("acme", "bolt", "new"))
@@ -190,22 +191,52 @@ def test_only_refresh_raises_with_the_users_own_exception(customers, verifier):
     assert (verifier.stats().ready, customers.builds) == (True, [])
 
 
-def test_load_that_hangs_is_not_run_twice_at_once(customers, signer, clock, time_limits):
-    verifier, release = customers.verifier(signer.verifier(), timeout=0.05), threading.Event()
-    token = customers.token("acme")
-    verifier.verify(token)
-    customers.before_load = lambda: release.wait(60)
+@pytest.fixture
+def hung_load(customers, clock, time_limits):
+    """Yield a verifier whose second call of `load` has timed out, and the event that ends it."""
+    verifier, release = customers.verifier(timeout=0.2), threading.Event()
+    verifier.prefetch()
+    hangs = iter([lambda: release.wait(60)])
+    customers.before_load = lambda: next(hangs, lambda: None)()
     clock.advance(60)
     with time_limits.enforced():
-        assert outcome(verifier, token) == "ok"
+        verifier.prefetch()
     assert "timed out" in verifier.stats().tenants.last_error
-    with pytest.raises(UnavailableError, match="has not returned yet"):
-        customers.tenants.refresh()
-    assert customers.loads == 2
+    yield verifier, release
     release.set()
     settle("machine-auth")
+
+
+def test_load_that_hangs_is_not_run_twice_at_once(customers, hung_load, time_limits):
+    with time_limits.enforced(), pytest.raises(UnavailableError, match="has not returned yet"):
+        customers.tenants.refresh()
+    assert customers.loads == 2
+
+
+def test_next_load_waits_for_one_that_has_timed_out(customers, hung_load):
+    verifier, release = hung_load
+
+    async def main():
+        refreshing = asyncio.create_task(customers.tenants.arefresh())
+        await anyio.wait_all_tasks_blocked()
+        assert customers.loads == 2
+        release.set()
+        await refreshing
+
+    asyncio.run(main())
+    assert (customers.loads, verifier.stats().tenants.last_error) == (3, None)
+
+
+def test_load_that_has_hung_for_three_time_limits_is_given_up(customers, hung_load, clock):
+    verifier, release = hung_load
+    clock.advance(3 * SUSPENDED)
+    listed, customers.rows = customers.rows, {BOLT: {}}
     customers.tenants.refresh()
-    assert verifier.stats().tenants.last_error is None
+    customers.rows = listed  # This is what the call that has hung returns in the end.
+    release.set()
+    settle("machine-auth")
+    customers.rows = {BOLT: {}}
+    assert outcome(verifier, customers.token("acme")) == "wrong_issuer"
 
 
 @pytest.mark.parametrize("backend", ["asyncio", "trio"])
@@ -258,7 +289,8 @@ def test_tenant_that_cannot_be_built_harms_only_itself(customers, clock, caplog,
         assert (error.code, outcome(verifier, customers.token("bolt"))) == (DOWN, "ok")
         settle()
         clock.advance(1)
-    assert (len(calls), len(caplog.records), verifier.stats().ready) == (2, 1, True)
+    assert 8 <= len(calls) <= 13  # the back-off, with the most and the least jitter
+    assert (len(caplog.records), verifier.stats().ready) == (1, True)
     assert (cause in error.hint, cause in caplog.text, "hunter2" in caplog.text) == (
         True,
         True,
@@ -267,6 +299,33 @@ def test_tenant_that_cannot_be_built_harms_only_itself(customers, clock, caplog,
     customers.rows[ACME] = {"leeway": 1}
     tenants.refresh()
     assert outcome(verifier, customers.token("acme")) == "ok"
+
+
+@pytest.mark.parametrize("how", ["back-off", "refresh"])
+def test_failed_build_is_tried_again_soon(customers, verifier, clock, how):
+    customers.before_build = fail
+    assert refusal(verifier, customers.token("acme")).retry_after == 1
+    customers.before_build = lambda _: None
+    assert outcome(verifier, customers.token("acme")) == DOWN
+    if how == "refresh":
+        customers.tenants.refresh()
+    else:
+        clock.advance(0.5)
+    assert outcome(verifier, customers.token("acme")) == "ok"
+
+
+@pytest.mark.parametrize("is_steady_now_and_then", [False, True])
+def test_settings_that_never_compare_equal_draw_one_warning(signer, caplog, is_steady_now_and_then):
+    rows = {}
+    tenants = Tenants(lambda: rows, lambda *_: signer.verifier())
+    verifier = MultiIssuerVerifier(tenants=tenants)
+    for number in range(10):
+        if not (is_steady_now_and_then and number % 3 == 2):
+            rows[signer.issuer] = object()
+        tenants.refresh()
+        verifier.verify(signer.token())
+    expected = [] if is_steady_now_and_then else [True]
+    assert [signer.issuer in each and "==" in each for each in caplog.messages] == expected
 
 
 def test_tenants_key_server_that_hangs_or_fails_harms_no_one_else(customers, verifier, server):
