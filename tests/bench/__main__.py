@@ -24,6 +24,8 @@ PARTS = {
     "import": "importing:import_time",
     "issuers": "per_call:many_issuers",
     "tenants": "tenants:tenants",
+    "hanging-tenants": "tenants:hanging_key_servers",
+    "outage": "outage:hanging_key_server",
     "rules": "per_call:many_rules",
     "providers": "providers:repeated_token",
     "routes": "routes:many_routes",

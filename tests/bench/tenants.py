@@ -5,6 +5,7 @@ import functools
 import logging
 import multiprocessing
 import os
+import random
 import statistics
 import threading
 import time
@@ -18,7 +19,7 @@ from tests.support.clocks import library_threads
 from tests.support.http_server import Server, stall
 from tests.support.tokens import Signer, aoutcome, outcome
 
-ACTIVE, IDLE, MADE_UP, HANGING = 1000, 100_000, 100_000, 100
+ACTIVE, IDLE, MADE_UP, HANGING = 1000, 100_000, 100_000, 800
 
 
 def issuer_of(number):
@@ -115,7 +116,7 @@ def made_up(figures):
 
 
 async def while_others_hang(verifier):
-    """Return a healthy tenant's delays before and during the hang, and the most threads."""
+    """Return a healthy tenant's delays before and during the hang, a new one's, and the threads."""
     healthy, threads = token_of(HANGING), [0]
 
     async def delays(seconds):
@@ -125,21 +126,26 @@ async def while_others_hang(verifier):
             await asyncio.sleep(0.001)
             await verifier.averify(healthy)
             found.append(time.perf_counter() - started - 0.001)
-            threads.append(len(library_threads()))
+            if len(found) % 100 == 0:
+                threads.append(len(library_threads()))
         return found
 
     async def keep_asking(token):
+        await asyncio.sleep(random.random())
         while True:
             assert await aoutcome(verifier, token) == "keys_unavailable"
-            await asyncio.sleep(0.25)
+            await asyncio.sleep(random.uniform(0.5, 1.5))
 
     await verifier.averify(healthy)
     tokens = [token_of(number) for number in range(HANGING)]
     before = await delays(3)
-    askers = [asyncio.create_task(keep_asking(token)) for token in tokens * 10]
-    during = await delays(15)
+    askers = [asyncio.create_task(keep_asking(token)) for token in tokens]
+    during = await delays(30)
+    newcomer, started = token_of(HANGING + 1), time.perf_counter()
+    await verifier.averify(newcomer)
+    first_request = time.perf_counter() - started
     assert not any(each.done() for each in askers)
-    return before, during, max(threads)
+    return before, during, first_request, max(threads)
 
 
 def serve_nothing(port_queue):
@@ -159,11 +165,11 @@ def hanging_key_servers(jwks_url, figures):
         hanging_url = urls.get(timeout=60)
 
         def build(issuer, settings):
-            url = jwks_url if issuer == issuer_of(HANGING) else hanging_url
+            url = jwks_url if issuer in map(issuer_of, (HANGING, HANGING + 1)) else hanging_url
             return build_at(url, issuer, settings)
 
-        verifier = MultiIssuerVerifier(tenants=Tenants(lambda: listing(HANGING + 1), build))
-        before, during, threads = asyncio.run(while_others_hang(verifier))
+        verifier = MultiIssuerVerifier(tenants=Tenants(lambda: listing(HANGING + 2), build))
+        before, during, first_request, threads = asyncio.run(while_others_hang(verifier))
     finally:
         hanging.terminate()
     for name, delays in [("before", before), (f"while {HANGING} key servers hang", during)]:
@@ -172,11 +178,11 @@ def hanging_key_servers(jwks_url, figures):
             f"A healthy tenant's request, {name}: median {median * 1000:.1f} ms, "
             f"99th percentile {p99 * 1000:.1f} ms, longest {max(delays) * 1000:.0f} ms"
         )
-    figures.report("most threads of ours / key servers that hang", threads / HANGING)
+    figures.report("a new tenant's first request meanwhile, in s", first_request)
+    figures.report("most threads of ours", threads)
 
 
 def tenants(jwks_url, figures):
     many_active(jwks_url, figures)
     many_idle(jwks_url, figures)
     made_up(figures)
-    hanging_key_servers(jwks_url, figures)
