@@ -19,7 +19,8 @@ settings.configure(
         "django.middleware.csrf.CsrfViewMiddleware",
         "machine_auth.django.MachineAuthMiddleware",
     ],
-    MACHINE_AUTH={"EXCLUDE": ["/health"]},  # the issuer comes from the environment
+    # The issuer comes from the environment.
+    MACHINE_AUTH={"EXCLUDE": ["/health"], "USER_ON_OPEN_PATHS": False},
 )
 
 

@@ -16,7 +16,7 @@ from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.issuers import Issuers
 from machine_auth._core.stats import is_uncounted
 from machine_auth._http.metadata import MetadataDocument, ResourceMetadata
-from machine_auth._http.paths import ExcludedPaths
+from machine_auth._http.paths import ExcludedPaths, has_dots, path_variants
 from machine_auth._http.possession import Bindings, ProofOfPossession
 from machine_auth._http.refusal import Responder
 from machine_auth._http.request import (
@@ -115,6 +115,24 @@ class Authenticator:
         except AuthError as failure:
             return self._without_identity(request, scheme, failure)
         return self._with_identity(request, scheme, identity)
+
+    @property
+    def has_open_paths(self) -> bool:
+        """Whether `required` and `exclude` let a request for some path go on without a token."""
+        return not self.required or bool(self.excluded.entries)
+
+    def surely_needs_token(self, method: str, path: str) -> bool:
+        """Tell whether a path needs a token, whichever variant of it a router goes by.
+
+        A request is refused in doubt, so that it needed a token says less: /open/../page needs one,
+        and may still reach a view below /open.
+        """
+        if self.rule_set.surely_covers(method, path):
+            return True
+        if not self.required or has_dots(path):
+            return False
+        variants = ("/" + each.removeprefix("/") for each in path_variants((path,)))
+        return not any(each in self.excluded for each in variants)
 
     def token_in(self, request: RequestView, scheme: str) -> str:
         """Return the request's token, or raise."""

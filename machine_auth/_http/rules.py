@@ -10,6 +10,7 @@ from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import listed, quoted
 from machine_auth._core.issuers import Issuers
+from machine_auth._http.paths import has_dots, path_variants
 from machine_auth._http.request import RequestView
 from machine_auth._http.requirements import RequiredClaims, Requirement
 
@@ -143,6 +144,16 @@ class RuleSet:
                 if rule.methods is None or method in rule.methods:
                     requirements += rule.requirements
         return requirements
+
+    def surely_covers(self, method: str, path: str) -> bool:
+        """Tell whether a rule covers every variant of the path, and not just for safety's sake."""
+        # Rules are applied to such paths in case they lead to a rule's routes. They need not.
+        if has_dots(path) or "//" in path:
+            return False
+        return all(
+            any(rule.methods is None or method in rule.methods for rule in self._rules_at(variant))
+            for variant in path_variants((path,))
+        )
 
     def _rules_at(self, path: str) -> list[ParsedRule]:
         """Empty segments are skipped, so repeated and final slashes make no difference."""

@@ -24,11 +24,14 @@ def ninja_operations(view: Any) -> list[Any]:
     return []
 
 
-def primary_paths(path: str, urlconf: Any = None) -> tuple[str, ...]:
+def primary_paths(path: str, urlconf: Any = None, *, may_guess: bool = True) -> tuple[str, ...]:
     """Return the usual addresses of the view at `path`, if this is only a second address for it.
 
     DRF serves /jobs/ at /jobs.json too, and `i18n_patterns` serves it at /de/jobs/.
-    `urlconf` is the request's own, if it has one.
+    The last address is in the default language and has no suffix.
+
+    urlconf: the request's own, if it has one.
+    may_guess: whether to take a suffix for DRF's on a path that leads to no view that we can see.
     """
     settings = _settings()
     if settings is None:
@@ -40,7 +43,7 @@ def primary_paths(path: str, urlconf: Any = None) -> tuple[str, ...]:
     if translated := _in_default_language(path, urlconf):
         found.append(translated)
     for each in (path, *found):
-        if bare := _without_format_suffix(each, urlconf):
+        if bare := _without_format_suffix(each, urlconf, may_guess):
             found.append(bare)
     return tuple(found)
 
@@ -98,7 +101,7 @@ def _settings() -> Any:
     return settings if settings is not None and settings.configured else None
 
 
-def _without_format_suffix(path: str, urlconf: Any) -> str | None:
+def _without_format_suffix(path: str, urlconf: Any, may_guess: bool) -> str | None:
     bare, dot, suffix = path.rstrip("/").rpartition(".")
     if not dot or "/" in suffix:
         return None
@@ -107,7 +110,7 @@ def _without_format_suffix(path: str, urlconf: Any) -> str | None:
     if match is None:
         # Later middleware may choose another URLconf, or Django may be mounted under a prefix.
         # We cannot see which view the path leads to then, so we assume that it is DRF's.
-        return bare if importlib.util.find_spec("rest_framework") else None
+        return bare if may_guess and importlib.util.find_spec("rest_framework") else None
     if match.kwargs.get(format_keyword()) != suffix:
         return None
     is_drf_view = hasattr(match.func, "cls")

@@ -1,13 +1,21 @@
 """Lists the methods of a Django REST framework view, and what its classes ask of a caller."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from machine_auth._http.marks import attributes_of, enforced_by
+from machine_auth._http.requirements import Requirement
+from machine_auth._routing.callers import (
+    ANY_MACHINE,
+    ANY_PERSON,
+    ANYONE,
+    UNKNOWN_CALLERS,
+    passing_all,
+    passing_any,
+)
 from machine_auth._routing.routes import (
     ANY_METHOD,
-    Access,
     Condition,
     Location,
     Middleware,
@@ -18,14 +26,29 @@ from machine_auth._routing.routes import (
     name_of,
     with_head,
 )
-from machine_auth._routing.wrappers import closure_of, is_subclass, package_that_defines
+from machine_auth._routing.wrappers import closure_of, is_subclass, loaded, package_that_defines
 
-_OURS = "machine_auth.django.drf.MachineAuthentication"
+OUR_AUTHENTICATION = "machine_auth.django.drf.MachineAuthentication"
+_SESSION_AUTHENTICATION = "rest_framework.authentication.SessionAuthentication"
 _SOURCE = "permission class"
-_WEAKEST_FIRST = (Access.OPEN, Access.UNKNOWN, Access.MACHINE, Access.RESTRICTED)
+_MARK = "_machine_auth_condition_for"
 # A view that overrides one of these may not apply the classes that it lists.
 _AUTHENTICATION_HOOKS = ("dispatch", "initial", "get_authenticators", "perform_authentication")
 _PERMISSION_HOOKS = ("dispatch", "initial", "get_permissions", "check_permissions")
+
+
+def mark_for_people(has_permission: Any) -> None:
+    """Record that this method of a permission class lets in people, and no machine."""
+    setattr(has_permission, _MARK, lambda method: Condition(ANY_PERSON, "a person", _SOURCE))
+
+
+def mark_for_machines(has_permission: Any, requirement_for: Callable[[str], Requirement]) -> None:
+    """Record what this method of a permission class asks of a machine, for each HTTP method."""
+
+    def condition(method: str) -> Condition:
+        return condition_for(requirement_for(method), _SOURCE, needs_middleware=False)
+
+    setattr(has_permission, _MARK, condition)
 
 
 def is_drf_view(view: Any) -> bool:
@@ -36,7 +59,7 @@ def is_drf_view(view: Any) -> bool:
 def view_routes(view: Any, location: Location) -> Iterator[Route]:
     """List a view, a viewset's view or an `@api_view` function."""
     authenticators = list(_option(view, "authentication_classes"))
-    ours: list[Any] = [cls for cls in authenticators if is_subclass(cls, _OURS)]
+    ours: list[Any] = [cls for cls in authenticators if is_subclass(cls, OUR_AUTHENTICATION)]
     is_overridden = _overrides(view.cls, _AUTHENTICATION_HOOKS) or any(
         package_that_defines(cls, "authenticate") != "machine_auth" for cls in ours
     )
@@ -47,16 +70,17 @@ def view_routes(view: Any, location: Location) -> Iterator[Route]:
             location = location.behind(
                 Middleware(authenticator, is_overridden, is_drf_class=True, applies_rules=is_first)
             )
-    admits_only_machines = bool(ours) and ours == authenticators and not is_overridden
+    others = [cls for cls in authenticators if cls not in ours]
+    users = _users_beside(others) if ours and not is_overridden else None
 
     handlers = _handlers(view)
     for method, handler in handlers.items():
         conditions = decorators_on(view, view.cls.dispatch, handler)
         if _overrides(view.cls, _PERMISSION_HOOKS):
-            conditions.append(Condition(Access.UNKNOWN, "the view's own code", _SOURCE))
+            conditions.append(Condition(UNKNOWN_CALLERS, "the view's own code", _SOURCE))
         else:
             for permission in _option(view, "permission_classes"):
-                conditions.append(_condition_of(permission, method, admits_only_machines))
+                conditions.append(_condition_of(permission, method, users))
         is_function = view.cls.__qualname__ == "WrappedAPIView"
         yield Route(
             location,
@@ -100,33 +124,46 @@ def _handlers(view: Any) -> dict[str, Any]:
     return handlers or {ANY_METHOD: None}
 
 
-def _condition_of(permission: Any, method: str, admits_only_machines: bool) -> Condition:
-    """Describe a permission class, or a combination of several with `|` and `&`."""
+def _users_beside(others: list[Any]) -> Condition | None:
+    """Say who counts as authenticated if a view lists these classes beside ours, if we can tell.
+
+    A session is a person's. Any other class may serve scripts too, or let everyone in.
+    """
+    if not others:
+        return Condition(ANY_MACHINE, "any machine", _SOURCE)
+    if others == [loaded(_SESSION_AUTHENTICATION)]:
+        return Condition(ANY_PERSON + ANY_MACHINE, "(a person or any machine)", _SOURCE)
+    return None
+
+
+def _condition_of(permission: Any, method: str, users: Condition | None) -> Condition:
+    """Describe a permission class, or a combination of several with `|` and `&`.
+
+    users: what `IsAuthenticated` means in this view, if we know.
+    """
     from rest_framework import permissions
 
     operator = getattr(permission, "operator_class", None)
     if operator in (permissions.OR, permissions.AND):
-        sides = [
-            _condition_of(side, method, admits_only_machines)
-            for side in (permission.op1_class, permission.op2_class)
-        ]
-        weaker, stronger = sorted((side.access for side in sides), key=_WEAKEST_FIRST.index)
-        access, word = (weaker, "or") if operator is permissions.OR else (stronger, "and")
-        return Condition(
-            access,
-            f"({sides[0].text} {word} {sides[1].text})",
-            _SOURCE,
-            requirements=sides[0].requirements + sides[1].requirements,
-        )
+        left = _condition_of(permission.op1_class, method, users)
+        right = _condition_of(permission.op2_class, method, users)
+        combine, word = (passing_any, "or") if operator is permissions.OR else (passing_all, "and")
+        callers = combine([left.callers, right.callers])
+        return Condition(callers, f"({left.text} {word} {right.text})", _SOURCE)
 
-    for requirement in enforced_by(getattr(permission, "has_permission", None)):
+    has_permission = getattr(permission, "has_permission", None)
+    for requirement in enforced_by(has_permission):  # it has one of our decorators
         return condition_for(requirement, _SOURCE, needs_middleware=False)
+    # The mark is on the method, so a subclass that overrides it does not inherit the mark.
+    if describe := attributes_of(has_permission).get(_MARK):
+        condition: Condition = describe(method)
+        return condition
     is_for_writes = permission is permissions.IsAuthenticatedOrReadOnly
     if permission is permissions.AllowAny or (is_for_writes and method in permissions.SAFE_METHODS):
-        return Condition(Access.OPEN, "anyone", _SOURCE)
+        return Condition(ANYONE, "anyone", _SOURCE)
     needs_user = permission is permissions.IsAuthenticated or (
         is_for_writes and method != ANY_METHOD
     )
-    if needs_user and admits_only_machines:
-        return Condition(Access.MACHINE, "any machine", _SOURCE)
-    return Condition(Access.UNKNOWN, name_of(permission).rpartition(".")[2], _SOURCE)
+    if needs_user and users is not None:
+        return users
+    return Condition(UNKNOWN_CALLERS, name_of(permission).rpartition(".")[2], _SOURCE)

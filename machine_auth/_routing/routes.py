@@ -12,6 +12,14 @@ from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.marks import attributes_of, enforced_by, layers_of
 from machine_auth._http.requirements import Requirement
 from machine_auth._routing.asgi import parts_of
+from machine_auth._routing.callers import (
+    ANY_MACHINE,
+    UNKNOWN_CALLERS,
+    Caller,
+    Callers,
+    Kind,
+    restricts_machines,
+)
 from machine_auth._routing.patterns import ANYTHING, Pattern, may_match
 
 ANY_METHOD = "*"
@@ -22,25 +30,44 @@ class Access(enum.StrEnum):
     """Who gets through to a route."""
 
     OPEN = "open"
+    PEOPLE = "people"
     MACHINE = "machine"
     RESTRICTED = "restricted"
     MIXED = "mixed"
     UNKNOWN = "unknown"
 
 
+def access_for(callers: Callers) -> Access:
+    """Sum up who gets in. If nobody does, that is `restricted`."""
+    if anonymous := [each for each in callers if each.kind is Kind.ANONYMOUS]:
+        return Access.OPEN if any(each.is_certain for each in anonymous) else Access.UNKNOWN
+    if any(each.kind is Kind.PERSON for each in callers):
+        return Access.PEOPLE
+    return Access.RESTRICTED if restricts_machines(callers) else Access.MACHINE
+
+
 @dataclass(frozen=True, slots=True)
 class Condition:
     """Something that a view asks of its callers, such as a decorator's requirement.
 
+    callers: who gets past it.
     needs_middleware: whether it raises a ConfigurationError unless our middleware is in front.
-    requirements: a machine that meets none of these is refused, if the access is `restricted`.
     """
 
-    access: Access
+    callers: Callers
     text: str
     source: str
     needs_middleware: bool = False
-    requirements: tuple[Requirement, ...] = ()
+
+    @property
+    def access(self) -> Access:
+        """Who gets past this condition, in one word."""
+        return access_for(self.callers)
+
+    @property
+    def requirements(self) -> tuple[Requirement, ...]:
+        """All that it names. If it restricts machines, one that meets none of these is refused."""
+        return tuple(dict.fromkeys(each for caller in self.callers for each in caller.requirements))
 
 
 def condition_for(requirement: Requirement, source: str, *, needs_middleware: bool) -> Condition:
@@ -56,10 +83,9 @@ def condition_for(requirement: Requirement, source: str, *, needs_middleware: bo
     if requirement.claims:
         clauses.append(f"claims {requirement.claims}")
     if not clauses:
-        return Condition(Access.MACHINE, "any machine", source, needs_middleware)
-    return Condition(
-        Access.RESTRICTED, " and ".join(clauses), source, needs_middleware, (requirement,)
-    )
+        return Condition(ANY_MACHINE, "any machine", source, needs_middleware)
+    callers = (Caller(Kind.MACHINE, (requirement,)),)
+    return Condition(callers, " and ".join(clauses), source, needs_middleware)
 
 
 def decorators_on(*functions: Any, source: str = "decorator") -> list[Condition]:
@@ -279,7 +305,7 @@ def unreadable_route(part: Any, location: Location) -> Route:
         location = location.at("*", Address((ANYTHING,)))
     else:
         location = location.everything_below()
-    condition = Condition(Access.UNKNOWN, type(part).__name__, "not understood")
+    condition = Condition(UNKNOWN_CALLERS, type(part).__name__, "not understood")
     return Route(location, location.method, name_of(type(part)), (condition,), _endpoints_in(part))
 
 

@@ -18,9 +18,16 @@ from typing import Any
 
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._routing.apps import checked_app, routes_of
+from machine_auth._routing.callers import (
+    ANY_MACHINE,
+    UNKNOWN_CALLERS,
+    Callers,
+    passing_all,
+    restricts_machines,
+)
 from machine_auth._routing.coverage import Extent, Options, RuleMatch
 from machine_auth._routing.placement import PlacementCheck
-from machine_auth._routing.routes import Access, Condition, Route, condition_for
+from machine_auth._routing.routes import Access, Condition, Route, access_for, condition_for
 
 _NO_MIDDLEWARE = (
     "no machine_auth middleware was found in this app: install MachineAuthMiddleware (in Flask, "
@@ -30,15 +37,17 @@ _NO_ROUTES = (
     "no routes were found in this app: if it adds them when it starts, check it with "
     "assert_protected(app, probe=True), which starts it"
 )
-_CLOSED = (Access.MACHINE, Access.RESTRICTED)
-_OVERRIDDEN = Condition(Access.UNKNOWN, "a subclass's own code", "middleware")
+_ONLY_MACHINES = (Access.MACHINE, Access.RESTRICTED)
+_OVERRIDDEN = Condition(UNKNOWN_CALLERS, "a subclass's own code", "middleware")
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
     """One method of one route, as `machine-auth routes` lists it.
 
-    restrictions: the conditions that make it `restricted`.
+    callers: who gets past all that holds for the whole route. A rule or a need for a token that
+        covers only some of its requests is left out, so in doubt this shows more access.
+    restrictions: the conditions for which a machine needs more than a valid token.
     """
 
     method: str
@@ -48,6 +57,7 @@ class Row:
     access: Access
     requires: tuple[str, ...]
     route: Route = field(compare=False)
+    callers: Callers = field(compare=False)
     restrictions: tuple[Condition, ...] = field(compare=False)
 
     @property
@@ -57,8 +67,8 @@ class Row:
 
     @property
     def is_closed(self) -> bool:
-        """Whether every request needs a token."""
-        return self.access in _CLOSED
+        """Whether every request needs a token, or a person who is logged in."""
+        return self.access in _ONLY_MACHINES or self.access is Access.PEOPLE
 
 
 class RouteTable:
@@ -134,12 +144,15 @@ class RouteTable:
                 else:
                     partial += _conditions_of(match)
 
-        access = Access.UNKNOWN if _lacks_middleware(route) else _access(conditions, extents)
+        callers = _callers(route, conditions, extents)
+        access = access_for(callers)
+        if access is Access.OPEN and Extent.SOME in extents:
+            access = Access.MIXED
         # On a route that is closed anyway, only what narrows it further is worth a mention.
         requires = [
             f"{each.text} ({each.source})"
             for each in (*conditions, *partial)
-            if each.access is Access.RESTRICTED or access not in _CLOSED
+            if restricts_machines(each.callers) or access not in _ONLY_MACHINES
         ]
         return Row(
             method=route.method,
@@ -149,20 +162,19 @@ class RouteTable:
             access=access,
             requires=tuple(dict.fromkeys(requires)),
             route=route,
-            restrictions=tuple(each for each in conditions if each.access is Access.RESTRICTED),
+            callers=callers,
+            restrictions=tuple(each for each in conditions if restricts_machines(each.callers)),
         )
 
 
-def _access(conditions: list[Condition], needs_token: set[Extent]) -> Access:
-    """A request must pass every condition and every middleware, so the strictest decides."""
-    levels = {condition.access for condition in conditions}
-    if Access.RESTRICTED in levels:
-        return Access.RESTRICTED
-    if Access.MACHINE in levels or Extent.ALL in needs_token:
-        return Access.MACHINE
-    if Access.UNKNOWN in levels:
-        return Access.UNKNOWN
-    return Access.MIXED if Extent.SOME in needs_token else Access.OPEN
+def _callers(route: Route, conditions: list[Condition], needs_token: set[Extent]) -> Callers:
+    """A request must pass every condition and every middleware."""
+    if _lacks_middleware(route):
+        return UNKNOWN_CALLERS
+    to_pass = [condition.callers for condition in conditions]
+    if Extent.ALL in needs_token:
+        to_pass.append(ANY_MACHINE)
+    return passing_all(to_pass)
 
 
 def _lacks_middleware(route: Route) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.marks import attributes_of
 from machine_auth._routing import drf
+from machine_auth._routing.callers import UNKNOWN_CALLERS
 from machine_auth._routing.django import default_languages, format_keyword, ninja_operations
 from machine_auth._routing.patterns import (
     ANYTHING,
@@ -19,7 +20,6 @@ from machine_auth._routing.patterns import (
 from machine_auth._routing.routes import (
     ANY_METHOD,
     WEBSOCKET,
-    Access,
     Address,
     Condition,
     Found,
@@ -109,12 +109,21 @@ def _read(entry: Any, location: Location) -> Iterator[Found]:
     view = entry.callback
     is_drf = drf.is_drf_view(view)
     location = _along(entry.pattern, location, is_endpoint=True, may_have_suffix=is_drf)
+    yield from _any_view_routes(view, location)
+
+
+def routes_of_view(view: Any) -> list[Route]:
+    """List one view by itself, with no path and without the middleware in front of it."""
+    found = read_safely(_any_view_routes, view, Location())
+    return [each for each in found if isinstance(each, Route)]
+
+
+def _any_view_routes(view: Any, location: Location) -> Iterator[Route]:
     if operations := ninja_operations(view):
-        yield from _ninja_routes(view, operations, location)
-    elif is_drf:
-        yield from drf.view_routes(view, location)
-    else:
-        yield from _view_routes(view, location)
+        return _ninja_routes(view, operations, location)
+    if drf.is_drf_view(view):
+        return drf.view_routes(view, location)
+    return _view_routes(view, location)
 
 
 def _view_routes(view: Any, location: Location) -> Iterator[Route]:
@@ -146,7 +155,7 @@ def _ninja_routes(view: Any, operations: list[Any], location: Location) -> Itera
         # ninja's `decorate_view` puts a decorator around `run`.
         conditions = decorators_on(view, operation.run, operation.view_func)
         for callback in operation.auth_callbacks:
-            conditions.append(Condition(Access.UNKNOWN, name_of(callback), "ninja auth"))
+            conditions.append(Condition(UNKNOWN_CALLERS, name_of(callback), "ninja auth"))
         for method in set(operation.methods) - taken:
             taken.add(method)
             yield Route(

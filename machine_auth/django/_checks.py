@@ -12,12 +12,15 @@ from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.marks import attributes_of
 from machine_auth._routing.startup import django_routes
 from machine_auth._routing.table import RouteTable
+from machine_auth.django._open_paths import HOW_TO_CHOOSE, NOT_CHOSEN
 from machine_auth.django._settings import (
     SETS_USER,
     current_authenticator,
     is_listed,
     listed_after_ours,
     listed_before_ours,
+    should_choose_user_on_open_paths,
+    user_on_open_paths,
 )
 
 _DRF_CLASS = "machine_auth.django.drf.MachineAuthentication"
@@ -55,6 +58,25 @@ def _check_middleware_order(**_: Any) -> list[checks.CheckMessage]:
         for entry in listed_after_ours("corsheaders.middleware.CorsMiddleware")
     ]
     return [*errors, *warnings]
+
+
+@checks.register("machine_auth")
+def _check_open_paths(**_: Any) -> list[checks.CheckMessage]:
+    try:
+        if should_choose_user_on_open_paths():
+            return [checks.Warning(NOT_CHOSEN, HOW_TO_CHOOSE, id="machine_auth.W008")]
+    except ConfigurationError:  # E001 reports it
+        return []
+    if user_on_open_paths():
+        return []
+    return [
+        checks.Error(
+            f"{entry} would send machines to the login page, even for a view that asks for one.",
+            hint="Move it below MachineAuthMiddleware, since USER_ON_OPEN_PATHS is False.",
+            id="machine_auth.E004",
+        )
+        for entry in listed_before_ours("django.contrib.auth.middleware.LoginRequiredMiddleware")
+    ]
 
 
 @checks.register("machine_auth")

@@ -1,5 +1,7 @@
 """The Django middleware, sync and async."""
 
+import functools
+import logging
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +20,12 @@ from machine_auth._http.refusal import Reply, vary_header
 from machine_auth._http.state import AuthState, refusal_behind_response
 from machine_auth._routing.django import ninja_operations
 from machine_auth._routing.startup import check_for_django
+from machine_auth.django._open_paths import (
+    HOW_TO_CHOOSE,
+    NOT_CHOSEN,
+    path_asks_for_machine,
+    view_asks_for_machine,
+)
 from machine_auth.django._request import DjangoRequestView, state_of, unreported
 from machine_auth.django._settings import (
     SETS_USER,
@@ -25,8 +33,17 @@ from machine_auth.django._settings import (
     current_authenticator,
     has_exception_hook_after_ours,
     listed_after_ours,
+    should_choose_user_on_open_paths,
+    user_on_open_paths,
 )
-from machine_auth.django._user import act_as_machine
+from machine_auth.django._user import (
+    act_as_anonymous,
+    act_as_machine,
+    anonymous_machine,
+    make_machine_the_user,
+)
+
+logger = logging.getLogger("machine_auth")
 
 
 class MachineAuthMiddleware:
@@ -37,7 +54,8 @@ class MachineAuthMiddleware:
 
     The middleware stores the caller's `MachineIdentity`, or None, in `request.machine_identity`. A
     request with a valid token skips the CSRF check. Its `request.user` stands for the machine, and
-    any session cookie is ignored.
+    any session cookie is ignored. If `USER_ON_OPEN_PATHS` is False, the user is `AnonymousUser`
+    instead wherever the site does not ask for a machine, or None without `django.contrib.auth`.
 
     In a middleware that comes after `MachineAuthMiddleware`, read `request.machine_identity`. If
     `get_identity` raises there, the caller gets the right refusal, but Django logs it as a crash.
@@ -51,18 +69,23 @@ class MachineAuthMiddleware:
 
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
         # Servers run no system checks, but an error here does stop them.
-        current_authenticator()
+        authenticator = current_authenticator()
         if misplaced := listed_after_ours(*SETS_USER):
             raise ConfigurationError(
                 f"move {misplaced[0]} above MachineAuthMiddleware in MIDDLEWARE: "
                 "below it, a machine would act as the cookie's user"
             )
+        if should_choose_user_on_open_paths():
+            _warn_of_open_paths(authenticator)
         self.get_response = get_response
         self.__has_later_exception_hook = has_exception_hook_after_ours()
         self.__startup_check = check_for_django()
         self._is_async = iscoroutinefunction(get_response)
         if self._is_async:
             markcoroutinefunction(self)
+        # In an async site, Django would run a sync hook in a thread, for every request.
+        if not hasattr(self, "process_view"):  # a subclass may have its own
+            self.process_view = _aprocess_view if self._is_async else _process_view
 
     def __call__(self, request: HttpRequest) -> Any:
         """Handle one request."""
@@ -89,7 +112,7 @@ class MachineAuthMiddleware:
 
     def __serve(self, authenticator: Authenticator, request: HttpRequest) -> Any:
         state = authenticator.authenticate(DjangoRequestView(request))
-        if (answer := _answer_without_app(state, request)) is None:
+        if (answer := _answer_without_app(authenticator, state, request)) is None:
             with RequestContext(state):
                 response = self.get_response(request)
             answer = self.__record_hidden_refusal(state, request, response) or response
@@ -99,7 +122,7 @@ class MachineAuthMiddleware:
 
     async def __aserve(self, authenticator: Authenticator, request: HttpRequest) -> Any:
         state = await authenticator.aauthenticate(DjangoRequestView(request))
-        if (answer := _answer_without_app(state, request)) is None:
+        if (answer := _answer_without_app(authenticator, state, request)) is None:
             with RequestContext(state):
                 response = await self.get_response(request)
             answer = self.__record_hidden_refusal(state, request, response) or response
@@ -156,13 +179,36 @@ def _note_exception(request: Any = None, exception: Exception | None = None, **_
         request._machine_auth_exception = exception or sys.exception()
 
 
-def _answer_without_app(state: AuthState, request: Any) -> HttpResponse | AuthError | None:
+@functools.lru_cache(1)
+def _warn_of_open_paths(authenticator: Authenticator) -> None:
+    """Log this once for a setting, although each test client builds the middleware anew."""
+    logger.warning("%s %s", NOT_CHOSEN, HOW_TO_CHOOSE)
+
+
+def _answer_without_app(
+    authenticator: Authenticator, state: AuthState, request: Any
+) -> HttpResponse | AuthError | None:
     """Put the state on the request. Return None if the request may go on to the app."""
     request._machine_auth_state = state
     request.machine_identity = state.identity
     if state.identity is not None:
-        act_as_machine(request, state.identity)  # sets the user, lifts CSRF, drops the session
+        # Each of these sets the user, lifts CSRF and drops the session.
+        if user_on_open_paths() or path_asks_for_machine(authenticator, request):
+            act_as_machine(request, state.identity)
+        else:
+            act_as_anonymous(request, state.identity)
     return state.rejection if state.document is None else _render(state.document)
+
+
+def _process_view(request: HttpRequest, view: Any, *_: Any) -> None:
+    """Make the machine the user if the view asks for it, before any login check runs."""
+    machine = anonymous_machine(request)
+    if machine is not None and view_asks_for_machine(view, str(request.method), machine):
+        make_machine_the_user(request)
+
+
+async def _aprocess_view(request: HttpRequest, view: Any, *_: Any) -> None:
+    _process_view(request, view)
 
 
 def _add_vary(state: AuthState, response: Any) -> Any:

@@ -9,6 +9,7 @@ from machine_auth._http.paths import path_variants
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.state import AuthState
 from machine_auth._routing.django import primary_paths
+from machine_auth._routing.wrappers import is_instance
 
 
 class DjangoRequestView(RequestView):
@@ -40,10 +41,19 @@ def state_of(request: object) -> AuthState | None:
     return state if isinstance(state, AuthState) else None
 
 
+def is_drf_request(request: object) -> bool:
+    """Tell DRF's request from Django's."""
+    return is_instance(request, "rest_framework.request.Request")
+
+
+def plain_request(request: Any) -> Any:
+    """Return Django's own request. DRF's wraps it, and passes on reads but not writes."""
+    return getattr(request, "_request", request)
+
+
 def keep_out_of_cache(request: Any) -> None:
     """Stop a cache around the view from storing this page: a hit would skip the view's check."""
-    # DRF's request passes on reads, but not writes.
-    getattr(request, "_request", request)._cache_update_cache = False  # noqa: SLF001 - Django's
+    plain_request(request)._cache_update_cache = False  # noqa: SLF001 - Django's
 
 
 def unreported(refusal: Any) -> Any:

@@ -15,13 +15,14 @@ from django.dispatch import receiver
 from django.utils.module_loading import import_string
 
 from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.options import flag
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._multi_issuer import AnyVerifier
 from machine_auth._verifier import Verifier
 
 _VERIFIER_KEYS = [name.upper() for name in inspect.signature(Verifier).parameters]
 _MIDDLEWARE_KEYS = [name.upper() for name in inspect.signature(Authenticator).parameters]
-_KNOWN_KEYS = [*_MIDDLEWARE_KEYS, "USER", *_VERIFIER_KEYS]
+_KNOWN_KEYS = [*_MIDDLEWARE_KEYS, "USER", "USER_ON_OPEN_PATHS", *_VERIFIER_KEYS]
 _IMPORTABLE_KEYS = (
     "VERIFIER",
     "ON_ERROR",
@@ -56,7 +57,9 @@ def get_verifier() -> AnyVerifier:
 @functools.cache
 def current_authenticator() -> Authenticator:
     """Return the one authenticator, so that the middleware and DRF share its keys and its cache."""
-    user_function()  # so that a bad USER stops start-up too
+    # These two are read now, so that a bad value stops start-up too.
+    user_function()
+    user_on_open_paths()
     with _reading_setting() as config:
         return _authenticator_from({key: _resolved(key, value) for key, value in config.items()})
 
@@ -69,6 +72,22 @@ def user_function() -> Callable[..., Any] | None:
         if user is not None and not callable(user):
             raise ConfigurationError("USER must be a function of the identity, or its dotted path")
         return user
+
+
+@functools.cache
+def user_on_open_paths() -> bool:
+    """Tell whether a machine is `request.user` even where the site does not ask for a machine."""
+    with _reading_setting() as config:
+        return flag("USER_ON_OPEN_PATHS", config.get("USER_ON_OPEN_PATHS", True))
+
+
+def should_choose_user_on_open_paths() -> bool:
+    """Tell whether machines pass for users on people's pages, without the site having said so."""
+    return (
+        current_authenticator().has_open_paths
+        and "USER_ON_OPEN_PATHS" not in getattr(settings, "MACHINE_AUTH", {})
+        and bool(listed_before_ours(*SETS_USER))
+    )
 
 
 def token_header() -> str | None:
@@ -99,6 +118,7 @@ def _forget_setting(*, setting: str, **_: object) -> None:
     if setting == "MACHINE_AUTH":
         current_authenticator.cache_clear()
         user_function.cache_clear()
+        user_on_open_paths.cache_clear()
 
 
 def _resolved(key: str, value: object) -> Any:
@@ -118,7 +138,7 @@ def _resolved(key: str, value: object) -> Any:
 def _authenticator_from(config: dict[str, Any]) -> Authenticator:
     options = {key.lower(): value for key, value in config.items() if key in _VERIFIER_KEYS}
     if "VERIFIER" not in config:
-        verifier = Verifier(**options) if "issuer" in options else Verifier.from_env(**options)
+        verifier = _verifier_from(options)
     elif options:
         raise ConfigurationError(
             f"{', '.join(options).upper()} would be ignored beside VERIFIER: "
@@ -129,6 +149,12 @@ def _authenticator_from(config: dict[str, Any]) -> Authenticator:
     given = {key.lower(): config[key] for key in _MIDDLEWARE_KEYS if key in config}
     given["verifier"] = verifier
     return Authenticator(**given)
+
+
+def _verifier_from(options: dict[str, Any]) -> Verifier:
+    if "issuer" not in options:
+        return Verifier.from_env(**options)
+    return Verifier(**options)
 
 
 def is_listed() -> bool:

@@ -8,13 +8,16 @@ from collections.abc import Callable
 from typing import Any
 
 from asgiref.sync import sync_to_async
+from django.apps import apps
 from django.conf import settings
 from django.utils.functional import SimpleLazyObject
 
 from machine_auth._core.identity import MachineIdentity
+from machine_auth.django._request import is_drf_request, plain_request
 from machine_auth.django._settings import as_sync, user_function
 
 _MACHINE_ATTRIBUTE = "_machine_auth_machine"
+_ANONYMOUS_ATTRIBUTE = "_machine_auth_anonymous_machine"
 
 
 class MachineUser:
@@ -97,12 +100,55 @@ def machine_behind(request: Any, user: object) -> MachineIdentity | None:
 
 
 def act_as_machine(request: Any, identity: MachineIdentity) -> None:
-    """Make the request the machine's. The steps go together, or CSRF would be open."""
+    """Make the request the machine's."""
     machine = getattr(request, _MACHINE_ATTRIBUTE, None)  # DRF comes after the middleware
     if machine is None or machine.identity is not identity:
         machine = _Machine(identity, user_function())
         setattr(request, _MACHINE_ATTRIBUTE, machine)
-    request.user, request.auser = machine.user, machine.auser
+        setattr(request, _ANONYMOUS_ATTRIBUTE, None)
+    _take_over(request, machine.user, machine.auser)
+
+
+def act_as_anonymous(request: Any, identity: MachineIdentity) -> None:
+    """Make a machine's request nobody's, until a view asks for that machine."""
+    user = _anonymous_user()
+
+    async def auser() -> Any:
+        return user
+
+    setattr(request, _ANONYMOUS_ATTRIBUTE, identity)
+    _take_over(request, user, auser)
+
+
+def anonymous_machine(request: object) -> MachineIdentity | None:
+    """Return the machine of a request, DRF's included, if it is still acting as anonymous."""
+    identity = getattr(request, _ANONYMOUS_ATTRIBUTE, None)
+    return identity if isinstance(identity, MachineIdentity) else None
+
+
+def make_machine_the_user(request: Any) -> None:
+    """End what `act_as_anonymous` began, because the view asks for the machine."""
+    if (identity := anonymous_machine(request)) is None:
+        return
+    # DRF keeps the user that its authentication classes found, who may be someone else.
+    is_anonymous_in_drf = is_drf_request(request) and request.successful_authenticator is None
+    plain = plain_request(request)
+    act_as_machine(plain, identity)
+    if is_anonymous_in_drf:
+        request.user = plain.user
+
+
+def _anonymous_user() -> Any:
+    if not apps.is_installed("django.contrib.auth"):  # its models cannot be imported then
+        return None
+    from django.contrib.auth.models import AnonymousUser
+
+    return AnonymousUser()
+
+
+def _take_over(request: Any, user: Any, auser: Callable[[], Any]) -> None:
+    """Set the user, lift CSRF and drop the session. These go together, or CSRF would be open."""
+    request.user, request.auser = user, auser
     request.csrf_processing_done = True
     # Without its cookie, the person's session is neither reachable nor changed by the response.
     has_session_cookie = "HTTP_COOKIE" in request.META and request.COOKIES.pop(

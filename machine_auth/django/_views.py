@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, overload
 
 from django.http import HttpRequest
 from django.urls import ResolverMatch
@@ -13,22 +13,41 @@ from machine_auth._http.decorators import make_decorators, protect_view, wrapped
 from machine_auth._http.requirements import Requirement
 from machine_auth._http.state import NO_MIDDLEWARE, STATE_KEY, AuthState, identity_from, require
 from machine_auth._routing.startup import misplaced_in_django, raise_first
-from machine_auth.django._request import keep_out_of_cache, state_of
+from machine_auth.django._drf_request import verified_machine
+from machine_auth.django._request import is_drf_request, keep_out_of_cache, state_of
+from machine_auth.django._user import make_machine_the_user
 
 
-def get_identity(request: HttpRequest | Mapping[str, Any]) -> MachineIdentity:
+@overload
+def get_identity(
+    request: HttpRequest | Mapping[str, Any], *, optional: Literal[False] = False
+) -> MachineIdentity: ...
+@overload
+def get_identity(
+    request: HttpRequest | Mapping[str, Any], *, optional: bool
+) -> MachineIdentity | None: ...
+def get_identity(
+    request: HttpRequest | Mapping[str, Any], *, optional: bool = False
+) -> MachineIdentity | None:
     """Return the identity of the machine that is calling.
 
     If the request has no valid token, this raises an `AuthError`, which becomes the response,
     usually a 401. If no middleware has seen the request, it raises `ConfigurationError`.
 
     request: a Django or DRF request, or the scope of a Channels consumer.
+    optional: if True, return None for a request without a valid token. With DRF's request, this
+        needs no middleware.
     """
-    return identity_from(_state_among((request,)))
+    if optional and is_drf_request(request) and state_of(request) is None:
+        keep_out_of_cache(request)
+        return verified_machine(request)
+    return identity_from(_state_among((request,)), optional=optional)
 
 
 def _enforce(requirement: Requirement, arguments: tuple[Any, ...]) -> None:
     require(_state_among(arguments), requirement)
+    if request := next(filter(state_of, arguments), None):
+        make_machine_the_user(request)
 
 
 def _state_among(arguments: tuple[Any, ...]) -> AuthState | None:

@@ -15,6 +15,8 @@ class MachineAuthConfig(AppConfig):
     - E002: `AuthenticationMiddleware` or `RemoteUserMiddleware` comes after
       `MachineAuthMiddleware`. It would replace the machine with the session's user.
     - E003: A `requires_*` decorator is above its route's decorator, where it protects nothing.
+    - E004: `USER_ON_OPEN_PATHS` is False, and `LoginRequiredMiddleware` comes before
+      `MachineAuthMiddleware`. It would redirect machines from the views that ask for them.
     - W001: `CorsMiddleware` comes after `MachineAuthMiddleware`, so it would not see preflight
       requests.
     - W002: `MachineAuthentication` is not DRF's first authentication class.
@@ -25,6 +27,8 @@ class MachineAuthConfig(AppConfig):
     - W006: `RULES` is set without the middleware, so the rules apply only in DRF views that list
       `MachineAuthentication` first.
     - W007: An entry in `RULES` or `EXCLUDE` matches no route of `ROOT_URLCONF`.
+    - W008: The site has open paths and `AuthenticationMiddleware`, and has not set
+      `USER_ON_OPEN_PATHS`. This is also logged when the server starts.
     """
 
     name = "machine_auth.django"

@@ -2,7 +2,7 @@
 
 import importlib.util
 import json
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any, cast
 
 from machine_auth._common import options
@@ -12,27 +12,36 @@ options.require_extra("rest_framework", "drf")
 from django.http import HttpResponseBase
 from rest_framework.authentication import BaseAuthentication
 from rest_framework.exceptions import APIException
-from rest_framework.permissions import BasePermission
+from rest_framework.permissions import SAFE_METHODS, BasePermission
 from rest_framework.request import Request
 
-from machine_auth._common.errors import AuthError, ForbiddenError, MissingTokenError
+from machine_auth._common.errors import (
+    AuthError,
+    ConfigurationError,
+    ForbiddenError,
+    MissingTokenError,
+)
 from machine_auth._core.engine import apply_users_check
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.issuers import Issuers
-from machine_auth._http.decision import DecisionReporter
 from machine_auth._http.decorators import names_for
-from machine_auth._http.marks import mark_wrapper
 from machine_auth._http.refusal import Reply, vary_header
 from machine_auth._http.requirements import Requirement
-from machine_auth._http.state import AuthState, acting_as_state
-from machine_auth.django._request import DjangoRequestView, keep_out_of_cache, state_of, unreported
-from machine_auth.django._settings import as_sync, current_authenticator
-from machine_auth.django._user import act_as_machine, machine_behind
+from machine_auth._routing.drf import mark_for_machines, mark_for_people
+from machine_auth.django._drf_request import state_for, verified_machine
+from machine_auth.django._request import keep_out_of_cache, plain_request, unreported
+from machine_auth.django._settings import current_authenticator
+from machine_auth.django._user import (
+    act_as_machine,
+    anonymous_machine,
+    machine_behind,
+    make_machine_the_user,
+)
 
 if importlib.util.find_spec("drf_spectacular"):
     from machine_auth.django import _schema  # noqa: F401 - registers our scheme
 
-__all__ = ["MachineAuthentication", "has_permissions"]
+__all__ = ["IsPerson", "MachineAuthentication", "has_permissions"]
 
 # What a person's bearer token comes to, as opposed to a machine's that has gone wrong.
 _NOT_OURS = (
@@ -79,7 +88,7 @@ class MachineAuthentication(BaseAuthentication):
 
         If the request must be refused, this raises an `APIException`.
         """
-        state, view = _state_for(request), (request.parser_context or {}).get("view")
+        state, view = state_for(request), (request.parser_context or {}).get("view")
         headers = getattr(view, "headers", {})
         headers["Vary"] = vary_header(state.responder.token_header, headers.get("Vary", ""))
         # With the middleware, a request that is served a document or is rejected never gets here.
@@ -88,9 +97,9 @@ class MachineAuthentication(BaseAuthentication):
         if state.rejection is not None and state.rejected_by_rule:
             raise _refusal(request, view, state.rejection)
         if state.identity is not None:
-            act_as_machine(_plain(request), state.identity)
+            act_as_machine(plain_request(request), state.identity)
             keep_out_of_cache(request)
-            return _plain(request).user, state.identity
+            return plain_request(request).user, state.identity
         failure = cast(AuthError, state.failure)
         is_someone_elses = state.rejection is None and _is_someone_elses(
             failure, state.responder.issuers
@@ -105,28 +114,76 @@ class MachineAuthentication(BaseAuthentication):
         return "Bearer"
 
 
-def has_permissions(*permissions: str) -> type[BasePermission]:
+class IsPerson(BasePermission):
+    """A DRF permission class that lets in an authenticated user, and never a verified machine.
+
+    It refuses a machine even if `USER` gives that machine an account. To let in some machines too,
+    write `IsPerson | has_permissions(...)`.
+    """
+
+    def has_permission(self, request: Request, view: Any) -> bool:
+        """Tell whether the request has an authenticated user, and no valid machine token."""
+        keep_out_of_cache(request)
+        if verified_machine(request) is not None:
+            return False
+        return bool(request.user and request.user.is_authenticated)
+
+
+mark_for_people(IsPerson.has_permission)  # for the route table
+
+
+def has_permissions(
+    *permissions: str,
+    read: str | Iterable[str] | None = None,
+    write: str | Iterable[str] | None = None,
+) -> type[BasePermission]:
     """Return a DRF permission class that lets in a machine that holds all of these permissions.
 
     The class never lets in a person. You can combine it with other permission classes by using `|`
     and `&`.
+
+    permissions: what a machine needs for every method.
+    read: what it needs for GET, HEAD and OPTIONS. Give this with `write`, in place of
+        `permissions`.
+    write: what it needs for every other method.
     """
-    requirement = Requirement(names_for("has_permissions", permissions))
+    if read is None and write is None:
+        to_read = to_write = Requirement(names_for("has_permissions", permissions))
+    elif read is None or write is None or permissions:
+        raise ConfigurationError(
+            "has_permissions takes either permissions for every method, or both read= and write="
+        )
+    else:
+        to_read = Requirement(options.strings("has_permissions(read=...)", read))
+        to_write = Requirement(options.strings("has_permissions(write=...)", write))
+
+    def requirement_for(method: str) -> Requirement:
+        return to_read if method in SAFE_METHODS else to_write
 
     class HasPermissions(BasePermission):
         def has_permission(self, request: Request, view: Any) -> bool:
-            # With the middleware, SessionAuthentication may answer first, for our user.
-            machine = machine_behind(request, request.user) or request.auth
-            if not isinstance(machine, MachineIdentity):
+            if (machine := _calling_machine(request)) is None:
                 return False
             keep_out_of_cache(request)
-            if error := requirement.unmet_by(machine):
-                _state_for(request).responder.add_advice(error, machine)
+            if error := requirement_for(str(request.method)).unmet_by(machine):
+                state_for(request).responder.add_advice(error, machine)
                 _explain_denial(view, error)
-            return error is None
+                return False
+            make_machine_the_user(request)
+            return True
 
-    mark_wrapper(HasPermissions.has_permission, requirement)  # for the route table
+    mark_for_machines(HasPermissions.has_permission, requirement_for)  # for the route table
     return HasPermissions
+
+
+def _calling_machine(request: Request) -> MachineIdentity | None:
+    """Return the verified machine, unless DRF takes the request for someone else's."""
+    # With the middleware, SessionAuthentication may answer first, for our user.
+    machine = machine_behind(request, request.user) or request.auth
+    if isinstance(machine, MachineIdentity):
+        return machine
+    # Or no class has answered, because the machine is not a user until the view accepts it.
+    return anonymous_machine(request) if request.successful_authenticator is None else None
 
 
 def _is_someone_elses(failure: AuthError, issuers: Issuers) -> bool:
@@ -146,46 +203,6 @@ def _is_someone_elses(failure: AuthError, issuers: Issuers) -> bool:
     return False
 
 
-def _plain(request: Request) -> Any:
-    return request._request  # noqa: SLF001 - DRF's
-
-
-def _state_for(request: Request) -> AuthState:
-    """Return the middleware's state. Without the middleware, authenticate the request, once."""
-    plain = _plain(request)
-    state: AuthState | None = state_of(plain) or getattr(plain, "_machine_auth_drf_state", None)
-    if state is None and plain.resolver_match is None:  # a test calls the view directly
-        state = acting_as_state()
-    if state is None:
-        authenticator = current_authenticator()
-        if authenticator.on_decision is not None:
-            _report_when_answered(request, as_sync(authenticator.on_decision))
-        state = authenticator.authenticate(DjangoRequestView(plain))
-        # Not where decorators look for it: without the middleware, nothing would answer for them.
-        plain._machine_auth_drf_state = state
-    return state
-
-
-def _report_when_answered(request: Request, on_decision: Callable[..., object]) -> None:
-    """Have this request's view call `ON_DECISION`, since no middleware is there to do it."""
-    view, plain = (request.parser_context or {}).get("view"), _plain(request)
-    if view is None:
-        return
-    reporter = DecisionReporter(on_decision, plain)
-    finalize_as_usual, handle_as_usual = view.finalize_response, view.handle_exception
-
-    # A view ends in the first of these, unless it crashes, and then it goes through the second.
-    def finalize_response(*args: Any, **kwargs: Any) -> Any:
-        reporter.report(getattr(plain, "_machine_auth_drf_state", None))
-        return finalize_as_usual(*args, **kwargs)
-
-    def handle_exception(exception: Exception) -> Any:
-        reporter.report(getattr(plain, "_machine_auth_drf_state", None))
-        return handle_as_usual(exception)
-
-    view.finalize_response, view.handle_exception = finalize_response, handle_exception
-
-
 def _explain_denial(view: Any, error: AuthError) -> None:
     """Have this request's view answer with our error, should it deny the request in the end.
 
@@ -198,8 +215,10 @@ def _explain_denial(view: Any, error: AuthError) -> None:
     def permission_denied(request: Request, *args: Any, **kwargs: Any) -> None:
         # The browsable API asks again when it renders the response, to see which forms to show.
         is_answered = isinstance(vars(view).get("response"), HttpResponseBase)
+        # So does the reply to OPTIONS, with a copy of the request for each method that it lists.
+        is_copy = request.method != plain_request(request).method
         is_ours = isinstance(error, ForbiddenError) or not request.successful_authenticator
-        if is_ours and not is_answered:
+        if is_ours and not is_answered and not is_copy:
             raise _refusal(request, view, error)
         deny_as_usual(request, *args, **kwargs)
 
@@ -207,7 +226,7 @@ def _explain_denial(view: Any, error: AuthError) -> None:
 
 
 def _refusal(request: Request, view: Any, error: AuthError) -> APIException:
-    return _as_api_exception(_state_for(request).refuse(error), view, code=error.code)
+    return _as_api_exception(state_for(request).refuse(error), view, code=error.code)
 
 
 def _as_api_exception(reply: Reply, view: Any, *, code: str | None) -> APIException:

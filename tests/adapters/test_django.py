@@ -85,7 +85,7 @@ def site(signer, *middleware):
         ROOT_URLCONF=urlconf({"/async": who, "/sync": sync_who, **CLASS_VIEWS}.items()),
         MIDDLEWARE=[SESSIONS, AUTHENTICATION, *middleware],
         AUTHENTICATION_BACKENDS=BACKENDS,
-        MACHINE_AUTH={"VERIFIER": signer.verifier(), "REQUIRED": False},
+        MACHINE_AUTH={"VERIFIER": signer.verifier(), "REQUIRED": False, "USER_ON_OPEN_PATHS": True},
     )
 
 

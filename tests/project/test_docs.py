@@ -179,7 +179,15 @@ def test_drf_page(middleware, tmp_path):
     checks = Path(__file__).with_name("drf_page_checks.py").read_text()
     files = files_on("drf") | {"tests.py": checks}
     files["settings.py"] += f"MIDDLEWARE += {middleware}\n"
-    assert "Ran 4 tests" in run_in_new_django_project(files, tmp_path)
+    assert "Ran 6 tests" in run_in_new_django_project(files, tmp_path)
+
+
+def test_every_django_setting_that_is_shown_keeps_machines_off_peoples_pages():
+    files = [*PAGES.values(), *servers.ROOT.glob("examples/*.py")]
+    text = "".join(file.read_text() for file in files)
+    shown = re.findall(r"\bMACHINE_AUTH ?= ?\{[^}]*\}", text)
+    assert len(shown) >= 5
+    assert [each for each in shown if '"USER_ON_OPEN_PATHS": False' not in each] == []
 
 
 @pytest.mark.parametrize(

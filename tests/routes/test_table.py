@@ -12,7 +12,7 @@ from django.urls import include, path, re_path
 from django.utils.translation import gettext_lazy
 from litestar.middleware import DefineMiddleware
 from rest_framework import permissions, routers, viewsets
-from rest_framework.authentication import BasicAuthentication
+from rest_framework.authentication import BasicAuthentication, SessionAuthentication
 from rest_framework.decorators import action
 from rest_framework.views import APIView
 from starlette.applications import Starlette
@@ -29,9 +29,10 @@ from werkzeug.middleware.proxy_fix import ProxyFix
 import machine_auth.django
 import machine_auth.flask
 from machine_auth import Rule, wsgi
-from machine_auth.django.drf import MachineAuthentication, has_permissions
+from machine_auth.django.drf import IsPerson, MachineAuthentication, has_permissions
 from machine_auth.fastapi import machine_identity
 from machine_auth.starlette import MachineAuthMiddleware, requires_permissions
+from machine_auth.testing import assert_protected
 from tests.support.apps import DJANGO_MIDDLEWARE
 from tests.support.calling import call_wsgi
 from tests.support.route_tables import access_of, run_routes, table_of
@@ -385,6 +386,11 @@ def test_drf_router_is_listed_with_its_actions_and_format_suffixes(site):
 class Own(permissions.BasePermission): ...
 
 
+class LenientPerson(IsPerson):
+    def has_permission(self, request, view):
+        return True
+
+
 class Lenient(has_permissions("a")):
     def has_permission(self, request, view):
         return True
@@ -401,6 +407,22 @@ class Lenient(has_permissions("a")):
         ({"permission_classes": [has_permissions("a") & Own]}, "restricted"),
         ({"permission_classes": [~has_permissions("a")]}, "unknown"),
         ({"permission_classes": [Lenient]}, "unknown"),
+        ({"permission_classes": [has_permissions(read="a", write="b")]}, "restricted"),
+        ({"permission_classes": [IsPerson]}, "people"),
+        ({"permission_classes": [IsPerson | has_permissions("a")]}, "people"),
+        ({"permission_classes": [(IsPerson & Own) | has_permissions("a")]}, "people"),
+        ({"permission_classes": [IsPerson & has_permissions("a")]}, "restricted"),
+        ({"permission_classes": [IsPerson | permissions.AllowAny]}, "open"),
+        ({"permission_classes": [IsPerson | Own]}, "unknown"),
+        ({"permission_classes": [~IsPerson]}, "unknown"),
+        ({"permission_classes": [LenientPerson]}, "unknown"),
+        (
+            {
+                "permission_classes": [permissions.IsAuthenticated],
+                "authentication_classes": [MachineAuthentication, SessionAuthentication],
+            },
+            "people",
+        ),
         (
             {"permission_classes": [has_permissions("a")], "get_permissions": lambda _: []},
             "unknown",
@@ -418,3 +440,19 @@ def test_drf_without_the_middleware_goes_by_the_views_classes(site, members, acc
     usual = {"get": django_page, "authentication_classes": [MachineAuthentication]}
     view = type("Jobs", (APIView,), usual | members).as_view()
     assert access_of(site([path("jobs", view)], middleware=[])) == {"GET /jobs": access}
+
+
+@pytest.mark.parametrize(("required", "access"), [(False, "people"), (True, "restricted")])
+def test_view_for_people_and_machines_is_closed_and_listed_by_method(site, required, access):
+    members = {
+        "get": django_page,
+        "post": django_page,
+        "authentication_classes": [MachineAuthentication, SessionAuthentication],
+        "permission_classes": [IsPerson | has_permissions(read="a", write="b")],
+    }
+    app = site([path("jobs", type("Jobs", (APIView,), members).as_view())], required=required)
+    assert [(row["method"], row["access"], row["requires"]) for row in table_of(app)["routes"]] == [
+        ("GET", access, ["(a person or permissions a) (permission class)"]),
+        ("POST", access, ["(a person or permissions b) (permission class)"]),
+    ]
+    assert_protected(app, probe=True)

@@ -14,6 +14,7 @@ from django.test import Client, override_settings
 from django.urls import path
 from django.utils.deprecation import MiddlewareMixin
 from ninja import NinjaAPI, Router
+from ninja.security import django_auth
 from starlette.testclient import TestClient
 
 from examples.demo import servers
@@ -128,6 +129,25 @@ def test_one_function_may_serve_a_plain_ninja_route_and_a_protected_one(api, vie
     api.get("/protected")(needs_read(view))
     with site(api, signer):
         assert statuses(signer, "/plain") + statuses(signer, "/protected") == [200, 200, 403, 200]
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_machine_passes_ninjas_session_auth_only_in_a_decorated_operation(api, signer, is_async):
+    def who(request):
+        return str(request.user)
+
+    async def async_who(request):
+        return str(await request.auser())
+
+    view = async_who if is_async else who
+    api.get("/", auth=django_auth)(needs_read(view))
+    api.post("/", auth=django_auth)(view)
+    setting = {"VERIFIER": signer.verifier(), "REQUIRED": False, "USER_ON_OPEN_PATHS": False}
+    with site(api, signer), override_settings(MACHINE_AUTH=setting):
+        reader = signer.bearer(permissions="read")
+        assert Client().get("/", headers=reader).json() == "mch_cron"
+        assert Client().get("/", headers=signer.bearer()).status_code == 403
+        assert Client().post("/", headers=reader).status_code == 401
 
 
 def test_history_names_the_machines_account(env, signer, tmp_path):

@@ -33,7 +33,7 @@ import machine_auth.fastapi
 import machine_auth.flask
 import machine_auth.starlette
 from machine_auth import Rule, asgi, wsgi
-from machine_auth.django.drf import MachineAuthentication, has_permissions
+from machine_auth.django.drf import IsPerson, MachineAuthentication, has_permissions
 from machine_auth.testing import assert_protected
 from tests.support.apps import DJANGO_MIDDLEWARE
 from tests.support.calling import call_asgi, call_wsgi
@@ -337,9 +337,8 @@ class OnDRF(OnDjango):
             left, right = self.permission(), self.permission()
             return left | right if self.chance(0.6) else left & right
         stock = [drf.AllowAny, drf.IsAuthenticated, drf.IsAuthenticatedOrReadOnly]
-        return self.random.choice(
-            [*stock, Anyone, has_permissions("view"), has_permissions("other")]
-        )
+        ours = [IsPerson, has_permissions("view"), has_permissions(read="view", write="other")]
+        return self.random.choice([*stock, Anyone, *ours])
 
     def endpoints(self, prefix):
         patterns = super().endpoints(prefix)
@@ -470,6 +469,8 @@ def _allowed_by(row):
         return [is_open]
     if row["access"] == "restricted":
         return [is_restricted]
+    if row["access"] == "people":
+        return [needs_token, is_restricted]
     if row["access"] == "machine":
         # A rule for only some of the route's requests is listed, but leaves its access as it is.
         return [needs_token, is_restricted] if row["requires"] else [needs_token]

@@ -1,0 +1,67 @@
+"""The state and the machine of a DRF request, which the middleware need not have seen.
+
+This module does not import DRF, because `get_identity` uses it in every Django site.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from machine_auth._core.identity import MachineIdentity
+from machine_auth._http.decision import DecisionReporter
+from machine_auth._http.state import STATE_KEY, AuthState, acting_as_state
+from machine_auth._routing.drf import OUR_AUTHENTICATION
+from machine_auth._routing.wrappers import is_instance
+from machine_auth.django._request import DjangoRequestView, plain_request, state_of
+from machine_auth.django._settings import as_sync, current_authenticator
+
+
+def verified_machine(request: Any) -> MachineIdentity | None:
+    """Return the machine whose token the request carries, whoever its `user` is."""
+    if isinstance(request.auth, MachineIdentity):
+        return request.auth
+    if any(is_instance(each, OUR_AUTHENTICATION) for each in request.authenticators):
+        return state_for(request).identity  # an earlier class may have answered before ours
+    plain = plain_request(request)
+    # The plain ASGI or WSGI middleware may be around the site.
+    state = _known_state(plain) or DjangoRequestView(plain).connection().get(STATE_KEY)
+    return None if state is None else state.identity
+
+
+def state_for(request: Any) -> AuthState:
+    """Return the middleware's state. Without the middleware, authenticate the request, once."""
+    plain = plain_request(request)
+    if (state := _known_state(plain)) is None:
+        authenticator = current_authenticator()
+        if authenticator.on_decision is not None:
+            _report_when_answered(request, as_sync(authenticator.on_decision))
+        state = authenticator.authenticate(DjangoRequestView(plain))
+        # Not where decorators look for it: without the middleware, nothing would answer for them.
+        plain._machine_auth_drf_state = state
+    return state
+
+
+def _known_state(plain: Any) -> AuthState | None:
+    state: AuthState | None = state_of(plain) or getattr(plain, "_machine_auth_drf_state", None)
+    if state is None and plain.resolver_match is None:  # a test calls the view directly
+        return acting_as_state()
+    return state
+
+
+def _report_when_answered(request: Any, on_decision: Callable[..., object]) -> None:
+    """Have this request's view call `ON_DECISION`, since no middleware is there to do it."""
+    view, plain = (request.parser_context or {}).get("view"), plain_request(request)
+    if view is None:
+        return
+    reporter = DecisionReporter(on_decision, plain)
+    finalize_as_usual, handle_as_usual = view.finalize_response, view.handle_exception
+
+    # A view ends in the first of these, unless it crashes, and then it goes through the second.
+    def finalize_response(*args: Any, **kwargs: Any) -> Any:
+        reporter.report(getattr(plain, "_machine_auth_drf_state", None))
+        return finalize_as_usual(*args, **kwargs)
+
+    def handle_exception(exception: Exception) -> Any:
+        reporter.report(getattr(plain, "_machine_auth_drf_state", None))
+        return handle_as_usual(exception)
+
+    view.finalize_response, view.handle_exception = finalize_response, handle_exception

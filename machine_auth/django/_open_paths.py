@@ -1,0 +1,60 @@
+"""Where a site asks for a machine. With `USER_ON_OPEN_PATHS` off, it is a user only there.
+
+In any doubt the answer is no. A decorator or a permission class that we overlook here still makes
+the machine the user, once it runs and accepts that machine.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from django.http import HttpRequest
+
+from machine_auth._core.identity import MachineIdentity
+from machine_auth._http.authenticator import Authenticator
+from machine_auth._routing.django import primary_paths
+from machine_auth._routing.routes import ANY_METHOD, Route
+from machine_auth._routing.urlconf import routes_of_view
+
+NOT_CHOSEN = "Any verified machine passes login_required and SessionAuthentication on open paths."
+HOW_TO_CHOOSE = (
+    'Set "USER_ON_OPEN_PATHS": False in MACHINE_AUTH, so that a machine is request.user only where '
+    "the site asks for a machine. Set it to True to keep things as they are."
+)
+_REMEMBERED_VIEWS = 4096
+
+
+def path_asks_for_machine(authenticator: Authenticator, request: HttpRequest) -> bool:
+    """Tell whether `REQUIRED` or a rule keeps people from the path, however it is read."""
+    if not authenticator.has_open_paths:
+        return True
+    method, path = str(request.method), request.path_info
+    primary = primary_paths(path, getattr(request, "urlconf", None), may_guess=False)
+    # A rule for a view's usual address covers its format suffixes and other languages too.
+    if primary and authenticator.rule_set.surely_covers(method, primary[-1]):
+        return True
+    # /notes.json needs a token although /notes/ is excluded, but it is the same view for people.
+    addresses = [path, *primary, *(each.removesuffix("/") + "/" for each in primary)]
+    return all(authenticator.surely_needs_token(method, each) for each in addresses)
+
+
+def view_asks_for_machine(view: Callable[..., Any], method: str, machine: MachineIdentity) -> bool:
+    """Tell whether a view has our decorator or DRF class, or names permissions of this machine."""
+    routes = _routes_by_method(view)
+    route = routes.get(method) or routes.get(ANY_METHOD)
+    if route is None:
+        return False
+    if any(each.applies_rules and not each.is_overridden for each in route.location.middlewares):
+        return True  # MachineAuthentication comes first
+    # A decorator refuses a machine that falls short, whoever the user is. `has_permissions` does
+    # not: as a user, that machine might pass the other side of a `|`.
+    return any(
+        condition.needs_middleware
+        or any(each.unmet_by(machine) is None for each in condition.requirements)
+        for condition in route.conditions
+    )
+
+
+@functools.lru_cache(_REMEMBERED_VIEWS)
+def _routes_by_method(view: Callable[..., Any]) -> dict[str, Route]:
+    return {route.method: route for route in routes_of_view(view)}

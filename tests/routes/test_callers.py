@@ -1,0 +1,87 @@
+"""The callers that a DRF route's row lists are those that real requests show, for each method."""
+
+import functools
+import itertools
+import operator
+import random
+
+import pytest
+from django.core.handlers.wsgi import WSGIHandler
+from django.http import HttpResponse
+from django.test import Client
+from django.urls import path
+from rest_framework import permissions
+from rest_framework.authentication import SessionAuthentication
+from rest_framework.views import APIView
+
+from machine_auth import Rule
+from machine_auth._routing.callers import Kind
+from machine_auth._routing.table import RouteTable
+from machine_auth.django.drf import IsPerson, MachineAuthentication, has_permissions
+from tests.support.apps import DJANGO_MIDDLEWARE
+from tests.support.django_users import AUTHENTICATION, BACKENDS, SESSIONS, log_in
+
+CLASSES = [
+    IsPerson,
+    IsPerson,
+    has_permissions("a"),
+    has_permissions(read="a", write="b"),
+    has_permissions(read="b", write=["a", "b"]),
+    permissions.AllowAny,
+    permissions.IsAuthenticated,
+    permissions.IsAuthenticatedOrReadOnly,
+]
+
+
+class Jobs(APIView):
+    authentication_classes = (MachineAuthentication, SessionAuthentication)
+
+    def get(self, request):
+        return HttpResponse()
+
+    post = get
+
+
+def random_permission(choose):
+    sides = [
+        random_permission(choose) if choose.random() < 0.2 else choose.choice(CLASSES)
+        for _ in range(choose.randint(1, 3))
+    ]
+    return functools.reduce(choose.choice([operator.or_, operator.and_]), sides)
+
+
+def is_listed(row, kind, machine):
+    return any(
+        caller.kind is kind and not any(each.unmet_by(machine) for each in caller.requirements)
+        for caller in row.callers
+    )
+
+
+@pytest.mark.parametrize("middleware", [[], [DJANGO_MIDDLEWARE]])
+def test_row_lists_exactly_the_callers_that_get_in(site, signer, verifier, middleware):
+    choose = random.Random(1)
+    patterns = [
+        path(f"{folder}/{n}", Jobs.as_view(permission_classes=[random_permission(choose)]))
+        for folder, n in itertools.product(["open", "ruled"], range(20))
+    ]
+    site(
+        patterns,
+        middleware=[SESSIONS, AUTHENTICATION, *middleware],
+        more={"AUTHENTICATION_BACKENDS": BACKENDS},
+        required=False,
+        rules=[Rule("/ruled/*", methods="POST", permissions="b")],
+        user_on_open_paths=False,
+    )
+    person = Client()
+    log_in(person)
+    callers = [(Kind.ANONYMOUS, None, Client()), (Kind.PERSON, None, person)]
+    for held in ([], ["a"], ["b"], ["a", "b"]):
+        token = signer.token(permissions=held)
+        client = Client(headers={"Authorization": f"Bearer {token}"})
+        callers.append((Kind.MACHINE, verifier.verify(token), client))
+
+    rows = RouteTable.of(WSGIHandler()).rows
+    for row, (kind, machine, client) in itertools.product(rows, callers):
+        gets_in = client.generic(row.method, row.path).status_code == 200
+        assert is_listed(row, kind, machine) == gets_in, (row, kind, machine)
+    assert {row.access for row in rows} == {"open", "people", "restricted"}
