@@ -20,7 +20,7 @@ from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._common.text import one_line, quoted, unwrapped
 from machine_auth._core import clerk
 from machine_auth._core.parsing import unverified_claims
-from machine_auth._environment import revocation_store
+from machine_auth._environment import revocation_store, warn_of_unknown_variables
 from machine_auth.revocation._base import Revocations, lapse_time
 
 _JWT = re.compile(r"\beyJ[\w\s-]*\.")
@@ -58,6 +58,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Exit:
     """Carry the action out."""
+    warn_of_unknown_variables()
     store = revocation_store(args.redis_url, args.prefix)
     if store is None:
         raise ConfigurationError("no store is set: give --redis-url or set MACHINE_AUTH_REDIS_URL")

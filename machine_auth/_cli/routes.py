@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import json
-import logging
 import sys
 from typing import Any
 
@@ -13,8 +12,6 @@ from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import one_line
 from machine_auth._routing.apps import is_app
 from machine_auth._routing.table import RouteTable, Row
-
-logger = logging.getLogger("machine_auth")
 
 _HEADINGS = ["METHOD", "PATH", "ACCESS", "REQUIRES"]
 _LONGEST_TEXT = 2000
@@ -34,7 +31,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Exit:
     """Print the table, then the problems."""
-    logger.addHandler(logging.NullHandler())  # what the middleware logs, we print ourselves
     with contextlib.redirect_stdout(sys.stderr):  # what the app prints would spoil --json
         table = RouteTable.of(_import_app(args.app, is_factory=args.factory))
     if table.errors:

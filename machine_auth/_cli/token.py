@@ -11,6 +11,7 @@ from machine_auth._cli.console import Exit
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import quoted
+from machine_auth._common.variables import from_environment
 from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY, build_claims, checked_machine_id
 
 # The default issuer and key file are those of `serve`, so that its key set verifies these tokens.
@@ -64,7 +65,7 @@ def run(args: argparse.Namespace) -> Exit:
 
 def _default_issuer() -> str:
     """Off loopback, MACHINE_AUTH_ISSUER names a real issuer, whose keys would refuse our token."""
-    named = options.from_environment("MACHINE_AUTH_ISSUER")
+    named = from_environment("MACHINE_AUTH_ISSUER")
     if named is None:
         return _DEFAULT_ISSUER
     with contextlib.suppress(ConfigurationError):

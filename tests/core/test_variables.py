@@ -1,12 +1,19 @@
-"""The variables of `Verifier.from_env` that limit a token, and those that nothing reads."""
+"""A variable that is set takes effect, stops the start, or is named in a warning."""
 
 import re
+import subprocess
+import sys
 
 import pytest
+from django.test import override_settings
 
+from examples.demo.servers import ROOT
 from machine_auth import ConfigurationError, Verifier
+from machine_auth.django import get_verifier
+from machine_auth.revocation import MemoryRevocations
+from tests.support.apps import BUILDERS, Service
 from tests.support.docs import PAGES
-from tests.support.tokens import ISSUER, LATER, Signer, outcome
+from tests.support.tokens import ABSENT, ISSUER, LATER, Signer, outcome
 
 
 @pytest.fixture(autouse=True)
@@ -70,3 +77,157 @@ def test_no_documented_variable_is_called_unknown(monkeypatch, caplog):
         issuer=ISSUER, jwks_url=None, grants=None, introspection=None, revocations=None
     )
     assert caplog.records == []
+
+
+GRANTS = '{"mch_cron": ["a"]}'
+
+
+def held(verifier):
+    return verifier.verify(Signer().token(permissions=["a", "admin"])).permissions
+
+
+@pytest.mark.parametrize("spelling", ["\ufeff{}", " {}", "{} ", "{}\t", "\u200b{}", "{}\u00a0"])
+def test_name_that_only_looks_right_applies(monkeypatch, caplog, spelling):
+    monkeypatch.setenv(spelling.format("MACHINE_AUTH_GRANTS"), GRANTS)
+    assert (held(Verifier.from_env()), caplog.messages) == ({"a"}, [])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "machine_auth_grants",
+        "MACHINE_AUTH_Grants",
+        "MACHINE-AUTH-GRANTS",
+        "MACHINEAUTH_GRANTS",
+        "MACHINE_AUTH__GRANTS",
+        "MACHINE_AUTH_ GRANTS",
+        "export MACHINE_AUTH_GRANTS",
+        "\u00ef\u00bb\u00bfMACHINE_AUTH_GRANTS",  # a byte order mark that was read as Latin-1
+        "\ufeffMACHINE_AUTH_GRANT",
+        "machine_auth_grant",
+    ],
+)
+def test_other_spelling_is_named_once_and_without_its_value(monkeypatch, caplog, name):
+    monkeypatch.setenv(name, "hunter2")
+    Verifier.from_env()
+    (message,) = caplog.messages
+    assert message.startswith(f"{name!a} is set, but")
+    assert "hunter2" not in message
+
+
+def test_exact_name_wins_and_the_other_is_named(monkeypatch, caplog):
+    monkeypatch.setenv(" MACHINE_AUTH_GRANTS", "{}")
+    monkeypatch.setenv("MACHINE_AUTH_GRANTS", GRANTS)
+    assert held(Verifier.from_env()) == {"a"}
+    assert "' MACHINE_AUTH_GRANTS' is set" in caplog.text
+
+
+def test_other_programs_variables_draw_no_warning(monkeypatch, caplog):
+    for name in ("MACHINE_AUTHOR", "MY_MACHINE_AUTH_GRANTS", "CLERK_WEBHOOK_SECRET"):
+        monkeypatch.setenv(name, "a # b")
+    Verifier.from_env()
+    assert caplog.messages == []
+
+
+@pytest.mark.parametrize(
+    ("value", "audience", "has_comment"),
+    [
+        ("api # hunter2", "api", True),
+        ('"api"\t#hunter2, it\'s "quoted"\r\n', "api", True),
+        ("# hunter2", ABSENT, True),
+        ("#", ABSENT, True),
+        ("api#1", "api#1", False),
+        ("#api", "#api", False),
+        ("'api #1'", "api #1", False),
+    ],
+)
+def test_comment_is_not_part_of_the_value(monkeypatch, caplog, value, audience, has_comment):
+    monkeypatch.setenv("MACHINE_AUTH_AUDIENCE", value)
+    assert outcome(Verifier.from_env(), Signer().token(aud=audience)) == "ok"
+    assert ("MACHINE_AUTH_AUDIENCE has a # comment" in caplog.text) == has_comment
+    assert "hunter2" not in caplog.text
+
+
+def test_grants_keep_a_hash_within_their_json(monkeypatch):
+    monkeypatch.setenv("MACHINE_AUTH_GRANTS", '{"mch_cron": ["a", "b #2"]}  # for cron')
+    assert held(Verifier.from_env()) == {"a"}
+
+
+def test_machine_that_is_listed_twice_draws_a_warning(monkeypatch, caplog):
+    monkeypatch.setenv("MACHINE_AUTH_GRANTS", '{"mch_cron": [], "mch_cron": ["a"]}')
+    assert held(Verifier.from_env()) == {"a"}
+    assert "MACHINE_AUTH_GRANTS lists a machine twice" in caplog.text
+
+
+@pytest.mark.parametrize("prefix", ["# hunter2", "#hunter2", "shop # hunter2", '"shop" #hunter2'])
+def test_comment_in_the_redis_prefix_stops_the_start(monkeypatch, server, prefix):
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_URL", server.url.replace("http", "redis"))
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_PREFIX", prefix)
+    with pytest.raises(ConfigurationError, match="MACHINE_AUTH_REDIS_PREFIX has a #") as raised:
+        Verifier.from_env()
+    assert "hunter2" not in str(raised.value)
+
+
+def test_redis_prefix_that_is_idle_or_was_not_expanded_is_named(monkeypatch, caplog, valkey):
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_PREFIX", "$APP")
+    Verifier.from_env()
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_URL", valkey.url)
+    Verifier.from_env()
+    assert caplog.messages == [
+        "MACHINE_AUTH_REDIS_PREFIX is set, but has no effect without MACHINE_AUTH_REDIS_URL",
+        "MACHINE_AUTH_REDIS_PREFIX has a space or a $ in its value, which is used as it is",
+    ]
+
+
+def named_in(caplog):
+    return sorted(re.match(r"'(\w+)' is set", line)[1] for line in caplog.messages)
+
+
+@pytest.mark.parametrize("adapter", BUILDERS)
+def test_middleware_names_each_limit_that_its_verifier_lacks(monkeypatch, caplog, adapter):
+    limits = {
+        "audience": "api",
+        "grants": {},
+        "max_lifetime": 300,
+        "revocations": MemoryRevocations(),
+    }
+    names = [f"MACHINE_AUTH_{each}" for each in ("AUDIENCE", "GRANTS", "MAX_LIFETIME", "REDIS_URL")]
+    for name in names:
+        monkeypatch.setenv(name, "hunter2")
+    for options, expected in [(limits, []), ({}, names)]:
+        service = Service(adapter)
+        with service.stack:
+            verifier = Signer().verifier(**options)
+            service.start(verifier, exclude="/health").request("/health")
+        assert named_in(caplog) == expected
+    assert "hunter2" not in caplog.text
+
+
+def test_django_setting_with_an_issuer_names_each_variable_that_it_hides(monkeypatch, caplog):
+    names = set(re.findall(r"MACHINE_AUTH_[A-Z_]+", PAGES["configuration"].read_text()))
+    names |= {"MACHINE_AUTH_GRANT"}
+    for name in names:
+        monkeypatch.setenv(name, "hunter2")
+    setting = {"ISSUER": ISSUER, "MAX_LIFETIME": 60, "PERMISSIONS_CLAIM": "scope"}
+    with override_settings(MACHINE_AUTH=setting):
+        get_verifier()
+    assert named_in(caplog) == sorted(names - {f"MACHINE_AUTH_{key}" for key in setting})
+    assert "hunter2" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        ("token mch_cron", "machine_auth_issuer"),
+        ("verify a.b.c", "machine_auth_grants"),
+        ("revoke list", "MACHINE_AUTH_REDIS_PREFX"),
+        ("routes examples.flask_app:app", "machine_auth_grants"),
+    ],
+)
+def test_command_prints_the_warning_on_standard_error(monkeypatch, tmp_path, command, name):
+    monkeypatch.setenv(name, "hunter2")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    arguments = [sys.executable, "-m", "machine_auth", *command.split()]
+    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    assert f"'{name}' is set" in done.stderr
+    assert "hunter2" not in done.stdout + done.stderr
