@@ -1,4 +1,4 @@
-"""django-ninja, django-simple-history and drf-spectacular."""
+"""django-ninja, Channels, django-simple-history and drf-spectacular."""
 
 import functools
 import subprocess
@@ -7,6 +7,7 @@ import types
 
 import httpx
 import pytest
+from channels.generic.websocket import AsyncWebsocketConsumer
 from django.conf import settings as django_settings
 from django.core.asgi import get_asgi_application
 from django.http import HttpResponse
@@ -20,7 +21,7 @@ from starlette.testclient import TestClient
 from examples.demo import servers
 from machine_auth import ConfigurationError, ForbiddenError
 from machine_auth.asgi import MachineAuthMiddleware
-from machine_auth.django import requires_permissions
+from machine_auth.django import get_identity, requires_permissions
 from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
 
 needs_read = requires_permissions("read")
@@ -148,6 +149,19 @@ def test_machine_passes_ninjas_session_auth_only_in_a_decorated_operation(api, s
         assert Client().get("/", headers=reader).json() == "mch_cron"
         assert Client().get("/", headers=signer.bearer()).status_code == 403
         assert Client().post("/", headers=reader).status_code == 401
+
+
+def test_optional_identity_in_a_channels_consumer(signer):
+    class Greeter(AsyncWebsocketConsumer):
+        async def connect(self):
+            machine = get_identity(self.scope, optional=True)
+            await self.accept()
+            await self.send(machine.machine_id if machine else "no machine")
+
+    client = TestClient(MachineAuthMiddleware(Greeter.as_asgi(), signer.verifier(), required=False))
+    for headers, greeting in [({}, "no machine"), (signer.bearer(), "mch_cron")]:
+        with client.websocket_connect("/", headers=headers) as websocket:
+            assert websocket.receive_text() == greeting
 
 
 def test_history_names_the_machines_account(env, signer, tmp_path):
