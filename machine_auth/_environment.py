@@ -103,7 +103,9 @@ def warn_of_unknown_variables() -> None:
     known = set(map(letters_of, _OPTIONS_OF))  # reading one of these reports its other spellings
     for name in names_with_a_value():
         if _OUR_PREFIX.match(unwrapped(name)) and letters_of(name) not in known:
-            logger.warning("%s is set, but machine_auth reads no such variable", quoted(name))
+            # A line such as `NAME: value` may have put part of its value into the name.
+            shown = re.sub(r"(?<=\w)[:\s]+\S.*", "...", name, flags=re.DOTALL)
+            logger.warning("%s is set, but machine_auth reads no such variable", quoted(shown))
 
 
 def warn_of_missing_limits(engines: Collection[Engine]) -> None:

@@ -115,6 +115,14 @@ def test_other_spelling_is_named_once_and_without_its_value(monkeypatch, caplog,
     assert "hunter2" not in message
 
 
+def test_value_that_has_become_part_of_a_name_is_not_shown(monkeypatch, caplog):
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_URL: redis://:hunter2@127.0.0.1?db", "1")
+    Verifier.from_env()
+    assert caplog.messages == [
+        "'MACHINE_AUTH_REDIS_URL...' is set, but machine_auth reads no such variable"
+    ]
+
+
 def test_exact_name_wins_and_the_other_is_named(monkeypatch, caplog):
     monkeypatch.setenv(" MACHINE_AUTH_GRANTS", "{}")
     monkeypatch.setenv("MACHINE_AUTH_GRANTS", GRANTS)
