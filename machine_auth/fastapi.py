@@ -3,11 +3,18 @@
 A FastAPI app can be pickled only with cloudpickle and a reducer for Starlette's `State`. If an
 endpoint returns a `MachineIdentity`, the process that loads the app must import this module.
 
-For `requires_any_permission`, OpenAPI lists all of the permissions, although one is enough. OpenAPI
-does not show the middleware's `rules` or `token_header`.
+Each decorator is also a dependency that gives the identity, as in
+`Depends(requires_permissions("jobs:read"))`. The `scopes` of a `Security` are required as
+permissions wherever one of our decorators or dependencies is below it, at any depth.
 
-Older releases of FastAPI check requests in the same way. These things differ:
+A machine must hold every permission that OpenAPI lists under the `MachineToken` scheme. So OpenAPI
+does not list those of `requires_any_permission`, of which one is enough. Nor does it show the
+middleware's `rules` or `token_header`.
 
+In older releases of FastAPI, these things differ:
+
+- Before 0.122.1, all the dependencies below a `Security` with scopes share one list of scopes. A
+  machine may then need a permission that only a neighbouring dependency names.
 - Before 0.123, OpenAPI shows the `MachineToken` scheme without the permissions.
 - Before 0.123.8, a route that has both a decorator and `Security(machine_identity)`, or two such
   dependencies, may show the scheme twice, as if they were alternatives. Both are enforced. Stacked
@@ -17,13 +24,14 @@ Older releases of FastAPI check requests in the same way. These things differ:
 """
 
 import inspect
-from typing import Annotated, Any, get_args
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, get_args, overload
 
 from machine_auth._common import options
 
 options.require_extra("fastapi", "fastapi")
 
-from fastapi import Security
+from fastapi import Depends, Security
 from fastapi.encoders import ENCODERS_BY_TYPE
 from fastapi.security import HTTPBearer, SecurityScopes
 from pydantic_core import SchemaSerializer, core_schema
@@ -34,8 +42,8 @@ from machine_auth._common.signatures import resolved_signature
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.decorators import make_decorators, wrapped
 from machine_auth._http.requirements import Requirement
-from machine_auth._http.state import require, state_in_scope
-from machine_auth.asgi import MachineAuthMiddleware, get_identity
+from machine_auth._http.state import identity_from, require, state_in_scope
+from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.starlette import _protect as _protect_starlette_endpoint
 from machine_auth.starlette import _scope_among
 
@@ -50,6 +58,7 @@ __all__ = [
 ]
 
 _IDENTITY_PARAMETER = "_machine_auth_identity"
+_NO_SCOPES = SecurityScopes()
 
 
 class _MachineToken(HTTPBearer):
@@ -69,13 +78,24 @@ class _RequirementDependency(_MachineToken):
     alternatives.
     """
 
+    # An app that 0.4 has pickled passes no scopes, or has those of `requires_any_permission` among
+    # them. It goes on checking its decorators alone.
+    enforces_scopes = False
+
     def __init__(self, requirements: list[Requirement]) -> None:
         super().__init__()
         self.requirements = requirements
+        self.enforces_scopes = True
 
-    async def __call__(self, connection: HTTPConnection) -> MachineIdentity:  # type: ignore[override]
+    async def __call__(  # type: ignore[override]
+        self, connection: HTTPConnection, security_scopes: SecurityScopes = _NO_SCOPES
+    ) -> MachineIdentity:
+        state = state_in_scope(connection.scope)
         for requirement in self.requirements:
-            identity = require(state_in_scope(connection.scope), requirement)
+            identity = require(state, requirement)
+        # The scopes are what OpenAPI lists: our own, and those of each `Security` above us.
+        if self.enforces_scopes and security_scopes.scopes:
+            require(state, Requirement(tuple(security_scopes.scopes)))
         return identity
 
 
@@ -94,6 +114,48 @@ async def machine_identity(
     function's arguments.
     """
     return require(state_in_scope(connection), Requirement(tuple(security_scopes.scopes)))
+
+
+async def _never_optional(_: Annotated[MachineIdentity, Depends(machine_identity)]) -> bool:
+    """Supply `optional` under `Depends(get_identity)`, or FastAPI would read it from the query.
+
+    This also brings in `machine_identity`, which enforces the scopes and shows in OpenAPI.
+    """
+    return False
+
+
+@overload
+def get_identity(
+    request: Mapping[str, Any], *, optional: Literal[False] = False
+) -> MachineIdentity: ...
+@overload
+def get_identity(request: Mapping[str, Any], *, optional: bool) -> MachineIdentity | None: ...
+def get_identity(  # type: ignore[misc]  # FastAPI needs to see HTTPConnection, but any scope will do
+    request: HTTPConnection, *, optional: Annotated[bool, Depends(_never_optional)] = False
+) -> MachineIdentity | None:
+    """Return the identity of the machine that is calling.
+
+    If the request has no valid token, this raises an `AuthError`, which becomes the response,
+    usually a 401. If no middleware has seen the request, it raises `ConfigurationError`.
+
+    In `Depends` or `Security`, this acts as `machine_identity` does, and always needs a token. For
+    an optional identity, call it from a dependency of your own.
+
+    request: a `Request` or `WebSocket`, or an ASGI scope.
+    optional: if True, return None for a request that has no valid token.
+    """
+    return identity_from(state_in_scope(request), optional=optional)
+
+
+def _also_as_dependency(decorate: Any, requirement: Requirement) -> Any:
+    """Return a decorator that works in `Depends` too, where it gives the identity."""
+
+    def requires(view: Any = None, **solved: MachineIdentity) -> Any:
+        return solved[_IDENTITY_PARAMETER] if solved else decorate(view)
+
+    # FastAPI goes by the signature, so it passes no view, and runs the check before it calls this.
+    requires.__signature__ = _with_dependency(inspect.Signature(), [requirement])  # type: ignore[attr-defined]
+    return requires
 
 
 def _protect(view: Any, requirement: Requirement) -> Any:
@@ -143,7 +205,7 @@ def _requirements_in(signature: inspect.Signature) -> list[Requirement]:
 def _with_dependency(
     signature: inspect.Signature, requirements: list[Requirement]
 ) -> inspect.Signature:
-    scopes = [name for requirement in requirements for name in requirement.permissions]
+    scopes = [name for each in requirements if not each.one_is_enough for name in each.permissions]
     security = Security(_RequirementDependency(requirements), scopes=scopes)
     ours = inspect.Parameter(
         _IDENTITY_PARAMETER,
@@ -183,6 +245,6 @@ def _make_identity_serializable() -> None:
 
 
 requires_permissions, requires_any_permission, requires_machine, requires_claims = make_decorators(
-    _protect
+    _protect, _also_as_dependency
 )
 _make_identity_serializable()

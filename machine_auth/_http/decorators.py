@@ -8,7 +8,7 @@ for another route of the same app.
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Annotated, Any, Protocol, TypeAlias, TypeVar
 
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError
@@ -22,6 +22,8 @@ Enforce: TypeAlias = Callable[[Requirement, tuple[Any, ...]], object]
 Before: TypeAlias = Callable[[tuple[Any, ...], dict[str, Any]], object]
 # Returns a view or a class that enforces the requirement.
 Protect: TypeAlias = Callable[[Any, Requirement], Any]
+# Returns what a user gets in place of the decorator for the requirement.
+Adapt: TypeAlias = Callable[[Any, Requirement], Callable[[Any], Any]]
 
 
 class PermissionDecorator(Protocol):
@@ -43,7 +45,7 @@ class ClaimsDecorator(Protocol):
 
 
 def make_decorators(
-    protect: Protect,
+    protect: Protect, adapt: Adapt | None = None
 ) -> tuple[PermissionDecorator, PermissionDecorator, MachineDecorator, ClaimsDecorator]:
     """Return requires_permissions, requires_any_permission, requires_machine, requires_claims."""
 
@@ -59,7 +61,7 @@ def make_decorators(
 
         # Flask-RESTful's `method_decorators` holds this itself, and applies it at each request.
         mark_wrapper(decorate, requirement)
-        return decorate
+        return decorate if adapt is None else adapt(decorate, requirement)
 
     def requires_permissions(*permissions: str) -> Callable[[View], View]:
         """Let a machine call the view only if it holds all of these permissions.
@@ -102,7 +104,26 @@ def make_decorators(
         """
         return decorator_for(Requirement(claims=RequiredClaims("requires_claims(...)", claims)))
 
-    return requires_permissions, requires_any_permission, requires_machine, requires_claims
+    factories = requires_permissions, requires_any_permission, requires_machine, requires_claims
+    for each in factories:
+        refuse_as_dependency(each, f"write {each.__name__}(...), with parentheses")
+    return factories
+
+
+def refuse_as_dependency(function: Callable[..., Any], advice: str) -> None:
+    """Make FastAPI raise a ConfigurationError for a route that has `Depends(function)`.
+
+    FastAPI would fill the function's parameters from the query or the body. It asks pydantic how
+    to validate them when the route is added, and pydantic asks the annotation that we put here.
+    """
+
+    class NotFromRequest:  # It is local, so that no pickle of the function names it.
+        def __get_pydantic_core_schema__(self, *_: object) -> None:
+            raise ConfigurationError(f"this is not a FastAPI dependency: {advice}")
+
+    annotations = function.__annotations__
+    first = next(iter(inspect.signature(function).parameters))
+    annotations[first] = Annotated[annotations[first], NotFromRequest()]
 
 
 def names_for(caller: str, names: tuple[object, ...]) -> tuple[str, ...]:

@@ -2,11 +2,11 @@
 
 import functools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from machine_auth._http.marks import attributes_of
+from machine_auth._http.marks import attributes_of, enforced_by
 from machine_auth._http.requirements import Requirement
 from machine_auth._routing.patterns import ANYTHING, Pattern, pattern_from_template
 from machine_auth._routing.routes import (
@@ -31,7 +31,6 @@ from machine_auth._routing.routes import (
 from machine_auth._routing.wrappers import (
     is_instance,
     is_subclass,
-    loaded,
     package_that_defines,
     unwrap,
 )
@@ -42,12 +41,16 @@ _CLASS_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "Q
 
 @dataclass(frozen=True, slots=True)
 class _Inherited:
-    """What FastAPI's routes get from their app, and from the `include_router` calls above them."""
+    """What FastAPI's routes get from their app, and from the `include_router` calls above them.
+
+    frontends: collects what `frontend()` serves, which FastAPI tries after all other routes.
+    """
 
     overrides: Mapping[Any, Any] = field(default_factory=dict)
     is_included: bool = False
     prefix: str = ""
     conditions: tuple[Condition, ...] = ()
+    frontends: list[Route] = field(default_factory=list)
 
 
 def app_routes(app: Any, location: Location) -> Iterator[Found]:
@@ -89,6 +92,7 @@ def routes_within(router: Any, location: Location) -> Iterator[Found]:
     inherited = _Inherited(getattr(provider, "dependency_overrides", {}))
     yield no_route(location)
     yield from _members_of(router, location, inherited)
+    yield from sorted(inherited.frontends, key=lambda each: -len(each.location.mount_path))
     if router.default != router.not_found:
         yield InnerApp(router.default, location)
 
@@ -117,7 +121,8 @@ def _read(route: Any, location: Location, inherited: _Inherited) -> Iterator[Fou
         for each in route.routes:
             path = (inherited.prefix + each.path).rstrip("/")
             folder = location.in_mount(path, _pattern_of(path), serves_bare_prefix=True)
-            yield opaque_route(each.app, folder.everything_below(), *conditions)
+            files = opaque_route(each.app, folder.everything_below(), *conditions)
+            inherited.frontends.append(files)
     else:
         yield unreadable_route(route, location)
 
@@ -193,27 +198,56 @@ def _within_include(include: Any, outer: _Inherited) -> _Inherited:
     context, conditions = include.include_context, list(outer.conditions)
     for depends in context.dependencies:
         dependant = get_parameterless_sub_dependant(depends=depends, path=context.prefix)
-        conditions += _dependency(dependant, outer.overrides)
+        conditions += _as_conditions(_requirements_of(dependant, outer.overrides))
     return _Inherited(
         outer.overrides,
         is_included=True,
         prefix=outer.prefix + context.prefix,
         conditions=tuple(conditions),
+        frontends=outer.frontends,
     )
 
 
-def _dependencies(dependant: Any, overrides: Mapping[Any, Any]) -> list[Condition]:
-    return [found for each in dependant.dependencies for found in _dependency(each, overrides)]
+def _dependencies(endpoint: Any, overrides: Mapping[Any, Any]) -> list[Condition]:
+    """Return the conditions of an endpoint's dependencies, without those of its own decorators."""
+    own = enforced_by(endpoint.call)
+    return _as_conditions(
+        requirement
+        for dependant in endpoint.dependencies
+        for requirement in _requirements_of(dependant, overrides)
+        if requirement not in own
+    )
 
 
-def _dependency(dependant: Any, overrides: Mapping[Any, Any]) -> list[Condition]:
-    """Return the conditions of one FastAPI dependency, and of those that it depends on."""
+def _as_conditions(requirements: Iterable[Requirement]) -> list[Condition]:
+    return [
+        condition_for(each, "dependency", needs_middleware=True)
+        for each in dict.fromkeys(requirements)
+    ]
+
+
+def _requirements_of(
+    dependant: Any, overrides: Mapping[Any, Any], scopes_above: tuple[str, ...] = ()
+) -> Iterator[Requirement]:
+    """Yield what one FastAPI dependency requires, with those that it depends on."""
+    from fastapi.dependencies.utils import get_dependant
+
+    scopes = tuple(dict.fromkeys((*scopes_above, *_scopes_of(dependant))))
     if overrides and dependant.call in overrides:
-        return []
-    if dependant.call is loaded("machine_auth.fastapi.machine_identity"):
-        requirement = Requirement(_scopes_of(dependant))
-        return [condition_for(requirement, "dependency", needs_middleware=True)]
-    return decorators_on(dependant.call, source="dependency") + _dependencies(dependant, overrides)
+        dependant = get_dependant(path=dependant.path, call=overrides[dependant.call])
+    call = dependant.call
+    yield from enforced_by(call)
+    # These two are our scheme, under which OpenAPI lists the scopes.
+    if is_instance(call, "machine_auth.fastapi._RequirementDependency"):
+        yield from call.requirements
+        required = [each.permissions for each in call.requirements if not each.one_is_enough]
+        others = tuple(scope for scope in scopes if not any(scope in each for each in required))
+        if others and call.enforces_scopes:
+            yield Requirement(others)
+    elif is_instance(call, "machine_auth.fastapi._MachineToken"):  # that of `machine_identity`
+        yield Requirement(scopes)
+    for each in dependant.dependencies:
+        yield from _requirements_of(each, overrides, scopes)
 
 
 def _scopes_of(dependant: Any) -> tuple[str, ...]:
