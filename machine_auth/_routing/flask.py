@@ -43,9 +43,24 @@ def own_routes(app: Any, location: Location) -> Iterator[Found]:
     if extension := app.extensions.get("machine_auth"):
         location = location.behind(Middleware(extension._machine_auth_authenticator))
     yield no_route(location)
-    for rule in app.url_map.iter_rules():
+    for rule in _rules_in_matching_order(app):
         if not rule.build_only:
             yield from read_safely(lambda each, at: _rule_routes(app, each, at), rule, location)
+
+
+def _rules_in_matching_order(app: Any) -> list[Any]:
+    """Werkzeug tries fixed segments and narrow converters first, whichever rule was added first."""
+
+    def rules_from(state: Any) -> Iterator[Any]:
+        yield from state.rules
+        for following in (*state.static.values(), *(each for _, each in state.dynamic)):
+            yield from rules_from(following)
+
+    rules = list(app.url_map.iter_rules())  # this also sorts the matcher's states
+    root = app.url_map._matcher._root  # noqa: SLF001 - the order is not public
+    ranks = {id(rule): rank for rank, rule in enumerate(rules_from(root))}
+    # A rule without a host takes no request from one with a host, so it must not stand before it.
+    return sorted(rules, key=lambda rule: (not _host_of(app, rule), ranks.get(id(rule), 0)))
 
 
 def _rule_routes(app: Any, rule: Any, location: Location) -> Iterator[Route]:
@@ -127,7 +142,8 @@ def _around_handler(view_class: Any, method: str) -> list[Any]:
 def dispatcher_routes(dispatcher: Any, location: Location) -> Iterator[Found]:
     """List the apps of werkzeug's DispatcherMiddleware."""
     location = location.at_root()
-    for prefix, app in dispatcher.mounts.items():
+    # It tries the longest prefix first.
+    for prefix, app in sorted(dispatcher.mounts.items(), key=lambda mount: -len(mount[0])):
         yield InnerApp(app, location.in_mount(prefix, (prefix,), serves_bare_prefix=True))
     if is_subclass(type(dispatcher.app), "werkzeug.exceptions.NotFound"):
         yield no_route(location)

@@ -16,6 +16,7 @@ _TOKEN = re.compile(r"\[\^?\]?(?:\\.|[^\]\\])*\]|\\.|.", re.DOTALL)
 _QUANTIFIER = re.compile(r"(?:[*+?]|\{\d*,?\d*\})[?+]?")
 _LITERAL = re.compile(r"[^\\.^$*+?{\[|()]|\\[^0-9A-Za-z]")
 _CHARACTER_CODE = re.compile(r"\\[0-9xuUN]")
+_PRIVATE_USE = 0xE000  # the first of Unicode's private use characters
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,8 +58,38 @@ def may_match(pattern: Pattern, text: str) -> bool:
     """Tell whether the pattern may match all of this text."""
     if not all(part in text for part in pattern if isinstance(part, str)):
         return False  # without the cost of compiling an expression
+    return _regex_may_match(_regex_of(pattern), text)
+
+
+def includes(wide: Pattern, narrow: Pattern) -> bool:
+    """Tell whether one pattern surely matches every path that another does."""
+    parameters = dict.fromkeys(part for part in narrow if isinstance(part, Parameter))
+    # Each parameter of the narrow pattern is written as one character that no path has.
+    symbols = {each: chr(_PRIVATE_USE + number) for number, each in enumerate(parameters)}
+    with_slash = "".join(symbol for each, symbol in symbols.items() if each.may_hold_slash())
+
+    def regex_for(part: str | Parameter) -> str:
+        if isinstance(part, str):
+            return re.escape(part)
+        if not parameters or part.regex in (".*", ".+"):
+            return f"(?:{part.regex})"
+        if part.regex == "[^/]+":
+            return f"[^/{with_slash}]+"
+        return symbols.get(part, "(?!)")  # we compare no other expressions, so this never matches
+
+    text = "".join(part if isinstance(part, str) else symbols[part] for part in narrow)
+    return _regex_may_match("".join(map(regex_for, wide)), text)
+
+
+def text_after(prefix: Pattern, path: str) -> str | None:
+    """Return what is left of a path inside a mount, or None if the path is not in the mount."""
+    found = re.fullmatch(f"{_regex_of(prefix)}(?P<machine_auth_rest>/.*)", path, re.DOTALL)
+    return found["machine_auth_rest"] if found else None
+
+
+def _regex_of(pattern: Pattern) -> str:
     pieces = [re.escape(part) if isinstance(part, str) else f"(?:{part.regex})" for part in pattern]
-    return _regex_may_match("".join(pieces), text)
+    return "".join(pieces)
 
 
 def pattern_from_template(

@@ -31,12 +31,18 @@ def assert_protected(
         that it should refuse. A view that is open by mistake then runs. If False, the assertion
         goes by what the app declares.
     examples: for the probe, a mapping from a path as it is listed to one that can be requested.
-        A route needs one if no value can be made up for one of its parameters.
+        A route needs one if no value can be made up for one of its parameters, or if every
+        made-up path leads to another route.
 
-    The probe sends a request without a token and, to a restricted route, one with a token that does
-    not meet the requirements. Any 401 or 403 passes, even one from the view itself. Other answers
-    fail, except a 405 for a method that the table does not name. If `check` refuses every machine
-    that the probe makes up, only the request without a token is sent.
+    The probe sends a request without a token. For each of a route's requirements, it then sends a
+    token that fails that one and meets the others, as far as they allow. `grants` do not limit
+    these tokens. Any 401 or 403 passes, even one from the view itself. Other answers fail, except a
+    405 for a method that the table does not name. If `check` refuses every machine that the probe
+    makes up, only the request without a token is sent.
+
+    The probe picks a path that no other route takes first, and skips a route that another hides
+    completely. It cannot tell which requests a route class with its own `matches` takes, or an app
+    that it cannot look into and that is mounted at the root, in front of other routes.
 
     The probe sends no headers of yours, so an app that picks its routes by a header needs a default
     for it. Django's routes are those of `ROOT_URLCONF`. If middleware sets `request.urlconf`,
@@ -95,7 +101,7 @@ def _probed_findings(app: object, public: tuple[str, ...], examples: dict[str, s
         rows = [
             row for row in table.all_rows if row.is_closed and not _is_public(row.full_path, public)
         ]
-        findings += row_failures(rows, send, examples)
+        findings += row_failures(table, rows, send, examples)
         for path, request in unrouted.items():
             if not _is_public(path, public) and (failure := unrouted_failure(request, send)):
                 findings.append(failure)

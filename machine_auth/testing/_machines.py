@@ -1,6 +1,9 @@
 """Makes up machines that a verifier accepts, and that a route should refuse."""
 
-from collections.abc import Iterator, Mapping
+import itertools
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,16 +12,20 @@ from machine_auth._core.engine import Engine
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.issuers import Issuers
 from machine_auth._http.authenticator import Authenticator
+from machine_auth._http.requirements import Requirement
 from machine_auth._refresh.waiting import run
-from machine_auth._routing.routes import Condition
 from machine_auth.testing._fake_issuer import FakeIssuer
-from machine_auth.testing._trust import Signer
+from machine_auth.testing._trust import PROBE_PERMISSIONS, Signer
 
 
 @dataclass(frozen=True, slots=True)
-class _Machine:
+class Machine:
+    """What a made-up token says."""
+
+    issuer: str
     name: str  # as `create_token` takes it, which for a preset may not be the whole id
-    identity: MachineIdentity
+    permissions: frozenset[str]
+    claims: str  # as JSON, so that a machine can be hashed
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,22 +36,22 @@ class ProbedIssuers:
     obstacle: str | None = None
 
     @classmethod
-    def among(cls, issuers: Issuers) -> Self:
-        """Take the fixed issuers, and one tenant to stand for them all."""
+    def among(cls, issuers: Issuers, named: Iterable[str]) -> Self:
+        """Take the fixed issuers, the named tenants, and one tenant to stand for the others."""
         if issuers.tenants is None:
             return cls(issuers.fixed)
         try:
-            first = next(filter(issuers.is_tenant, run(issuers.tenants.issuers())), None)
-            engine = None if first is None else run(issuers.load_engine(first))
+            listed = list(filter(issuers.is_tenant, run(issuers.tenants.issuers())))
+            chosen = [*listed[:1], *(issuer for issuer in named if issuer in listed)]
+            engines = [run(issuers.load_engine(issuer)) for issuer in chosen]
         except AuthError as error:
             return cls(issuers.fixed, error.hint)
-        if engine is None:
-            return cls(issuers.fixed, "no tenant is listed")
-        return cls({**issuers.fixed, engine.issuer: engine})
+        tenants = {engine.issuer: engine for engine in engines if engine is not None}
+        return cls({**issuers.fixed, **tenants}, None if tenants else "no tenant is listed")
 
 
 class Machines:
-    """The machines that we can make up for one middleware. Their tokens ask for no permission.
+    """The machines that we can make up for one middleware.
 
     obstacle: why there are none, unless the reason is the verifier's own test for a machine.
     why_no_tenant: why none of them is a tenant's, if the verifier has tenants.
@@ -53,37 +60,74 @@ class Machines:
     def __init__(
         self, authenticator: Authenticator, issuers: ProbedIssuers, signers: Mapping[Engine, Signer]
     ) -> None:
-        engines = issuers.engines
+        engines = self._engines = issuers.engines
         self._issuer = FakeIssuer(lambda issuer: signers[engines[str(issuer)]])
-        self._issuers = authenticator.issuers
-        self._accepted: list[_Machine] = []
+        self._authenticator = authenticator
+        self._identities: dict[Machine, MachineIdentity | None] = {}
         self.why_no_tenant = issuers.obstacle
+        self.obstacle = self._find_obstacle()
+
+    def failing_only(
+        self, to_fail: Sequence[Requirement], to_meet: Sequence[Requirement]
+    ) -> Machine | None:
+        """Return a machine that meets none of `to_fail`, and as many of `to_meet` as can be."""
+        best, most_met = None, -1
+        for machine in self._candidates(to_fail, to_meet):
+            identity = self._identity_of(machine)
+            if identity is None or self._count_met(identity, to_fail):
+                continue
+            met = self._count_met(identity, to_meet)
+            if met == len(to_meet):
+                return machine
+            if met > most_met:
+                best, most_met = machine, met
+        return best
+
+    def token_for(self, machine: Machine) -> str:
+        """Return a new token, since an earlier one might expire before a large app is done."""
+        claims = json.loads(machine.claims) | {PROBE_PERMISSIONS: sorted(machine.permissions)}
+        return self._issuer.create_token(machine.name, issuer=machine.issuer, claims=claims)
+
+    def _candidates(
+        self, to_fail: Sequence[Requirement], to_meet: Sequence[Requirement]
+    ) -> Iterator[Machine]:
+        needed = frozenset(name for each in to_meet for name in each.permissions)
+        holdings = [needed, *(needed - withheld for withheld in _ways_to_lack(to_fail))]
+        named = [name for each in to_meet for name in each.machines]
+        for issuer, engine in self._engines.items():
+            names = [*_names_for(engine), *named]
+            for choice in itertools.product(names, holdings, [_claims_for(to_meet), "{}"]):
+                yield Machine(issuer, *choice)
+
+    def _identity_of(self, machine: Machine) -> MachineIdentity | None:
+        """Return what the verifier makes of the machine's token, or None if it refuses it."""
+        if machine not in self._identities:
+            try:
+                identity = self._authenticator.verifier.verify(self.token_for(machine))
+            except Exception:  # a `check` may crash on a token without its claims
+                identity = None
+            self._identities[machine] = identity
+        return self._identities[machine]
+
+    def _count_met(self, identity: MachineIdentity, requirements: Iterable[Requirement]) -> int:
+        issuers = self._authenticator.issuers
+        return sum(each.unmet_by(identity, issuers) is None for each in requirements)
+
+    def _find_obstacle(self) -> str | None:
         obstacle = None
-        for issuer, engine in engines.items():
+        for issuer, engine in self._engines.items():
             for name in _names_for(engine):
                 token = self._issuer.create_token(name, issuer=issuer)
                 try:
-                    self._accepted.append(_Machine(name, authenticator.verifier.verify(token)))
+                    self._authenticator.verifier.verify(token)
                 except AuthError as error:
                     if error.code != "not_a_machine":
                         obstacle = error.hint
                 except Exception:  # noqa: S112 - a `check` may crash on a token without its claims
                     continue
-        self.obstacle = None if self._accepted else obstacle
-
-    def token_that_fails(self, conditions: tuple[Condition, ...]) -> str | None:
-        """Return a valid token that fails as many of these as can be, or None if it fails none."""
-
-        def failures(machine: _Machine) -> int:
-            return sum(
-                _fails(machine.identity, condition, self._issuers) for condition in conditions
-            )
-
-        machine = max(self._accepted, key=failures, default=None)
-        if machine is None or not failures(machine):
-            return None
-        # A new token each time, since one might expire before a large app is done.
-        return self._issuer.create_token(machine.name, issuer=machine.identity.issuer)
+                else:
+                    return None
+        return obstacle
 
 
 def _names_for(engine: Engine) -> Iterator[str]:
@@ -92,5 +136,21 @@ def _names_for(engine: Engine) -> Iterator[str]:
     yield from getattr(engine.rules.provider, "machines", ())  # some presets accept only those
 
 
-def _fails(identity: MachineIdentity, condition: Condition, issuers: Issuers) -> bool:
-    return all(requirement.unmet_by(identity, issuers) for requirement in condition.requirements)
+def _ways_to_lack(requirements: Iterable[Requirement]) -> Iterator[frozenset[str]]:
+    """Yield the sets of permissions without which a machine meets none of the requirements."""
+    ways = [
+        [each.permissions] if each.one_is_enough else [(name,) for name in each.permissions]
+        for each in requirements
+        if each.permissions
+    ]
+    for choice in itertools.product(*ways):
+        yield frozenset(itertools.chain(*choice))
+
+
+def _claims_for(requirements: Iterable[Requirement]) -> str:
+    """Return claims that meet all the requirements, as JSON. A list meets each value in it."""
+    wanted = defaultdict(list)
+    for claims in dict.fromkeys(str(each.claims) for each in requirements if each.claims):
+        for name, value in json.loads(claims).items():
+            wanted[name].append(value)
+    return json.dumps({name: each[0] if len(each) == 1 else each for name, each in wanted.items()})

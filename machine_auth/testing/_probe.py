@@ -1,100 +1,124 @@
 """Checks what the route table says with real requests."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
-from urllib.parse import unquote
 
 from machine_auth._common.errors import ConfigurationError
-from machine_auth._common.text import quoted
-from machine_auth._routing.patterns import may_match
-from machine_auth._routing.routes import ANY_METHOD, Access, Location
+from machine_auth._http.authenticator import Authenticator
+from machine_auth._http.requirements import Requirement
+from machine_auth._routing.coverage import Options
+from machine_auth._routing.precedence import Precedence, may_serve
+from machine_auth._routing.routes import ANY_METHOD, Condition, Route
 from machine_auth._routing.table import RouteTable, Row
 from machine_auth.testing._clients import Answer, Request, Send
-from machine_auth.testing._examples import example_of, host_for
+from machine_auth.testing._examples import example_of, hosts_for
 from machine_auth.testing._machines import Machines, ProbedIssuers
+from machine_auth.testing._requests import CannotProbeError, requests_for
 from machine_auth.testing._trust import temporary_keys
 
 _UNROUTED_PATH = "/machine-auth-probe"
-_USUAL_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 
 
-class _CannotProbeError(Exception):
-    """There is no request that would test a row. The message says why."""
-
-
-def row_failures(rows: list[Row], send: Send, examples: Mapping[str, str]) -> Iterator[str]:
+def row_failures(
+    table: RouteTable, rows: list[Row], send: Send, examples: Mapping[str, str]
+) -> Iterator[str]:
     """Send each closed row the requests that it should refuse, and describe those it does not."""
-    locations = [row.route.location for row in rows if row.access is Access.RESTRICTED]
+    precedence = Precedence(table.routes)
+    locations = [row.route.location for row in rows if row.restrictions]
     authenticators = {each.authenticator for at in locations for each in at.middlewares}
-    issuers = {each: ProbedIssuers.among(each.issuers) for each in authenticators}
+    named = _named_issuers(rows)
+    issuers = {each: ProbedIssuers.among(each.issuers, named) for each in authenticators}
     engines = {engine for each in issuers.values() for engine in each.engines.values()}
     with temporary_keys(engines, for_probe=True) as signers:
         machines = {each: Machines(each, issuers[each], signers) for each in authenticators}
+        options = {each: Options(each) for each in authenticators}
         for row in rows:
             try:
-                request = _request_for(row, examples.get(row.full_path))
-                failure = _failure_of(row, request, send, "no token")
-                middlewares = row.route.location.middlewares
-                if failure is None and row.access is Access.RESTRICTED and middlewares:
-                    # The innermost middleware supplies the identity that the view sees.
-                    innermost = machines[middlewares[-1].authenticator]
-                    failure = _failure_with_token(row, request, send, innermost)
-            except _CannotProbeError as error:
+                requests = requests_for(row.route, examples.get(row.full_path), precedence)
+                failure = _failure_of(row, requests, send, "no token")
+                if failure is None and row.restrictions and row.route.location.middlewares:
+                    failure = _failure_with_tokens(row, requests, send, machines, options)
+            except CannotProbeError as error:
                 failure = f"it cannot be probed: {error}"
             if failure is not None:
                 yield f"{row.method} {row.full_path} is {row.access}, but {failure}"
 
 
-def _request_for(row: Row, example: str | None) -> Request:
-    location = row.route.location
-    host, query = host_for(location), ""
-    if example is None:
-        path = example_of(location.patterns[0])
-    else:
-        address, _, query = example.partition("?")
-        given_host, _, rest = address.partition("/")
-        host, path = given_host or host, "/" + unquote(rest)
-        # An example that led to another route would vouch for this one without testing it.
-        if not _may_serve(location, host or "", path):
-            raise _CannotProbeError(f"its example {quoted(example)} does not match it")
-    if host is None or path is None:
-        raise _CannotProbeError("no value could be made up for a parameter, so add it to examples")
-    return Request(row.method, host, path or "/", query)
+def _named_issuers(rows: list[Row]) -> list[str]:
+    conditions = [condition for row in rows for condition in row.restrictions]
+    return sorted({each.issuer for one in conditions for each in one.requirements if each.issuer})
 
 
-def _may_serve(location: Location, host: str, path: str) -> bool:
-    if location.host and not may_match(location.host_pattern, host):
-        return False
-    return any(may_match(pattern or ("/",), path) for pattern in location.patterns)
-
-
-def _failure_with_token(row: Row, request: Request, send: Send, machines: Machines) -> str | None:
+def _failure_with_tokens(
+    row: Row,
+    requests: list[Request],
+    send: Send,
+    all_machines: Mapping[Authenticator, Machines],
+    options: Mapping[Authenticator, Options],
+) -> str | None:
+    """Test each condition by itself, since another's refusal would hide that it never runs."""
+    middlewares = row.route.location.middlewares
+    # The innermost middleware supplies the identity that the view sees.
+    machines = all_machines[middlewares[-1].authenticator]
     if machines.obstacle is not None:
-        raise _CannotProbeError(f"the verifier refuses a made-up token: {machines.obstacle}")
-    token = machines.token_that_fails(row.restrictions)
-    if token is None and machines.why_no_tenant is not None:
-        raise _CannotProbeError(f"it needs a tenant's token: {machines.why_no_tenant}")
-    if token is None:
-        return None
-    names = {each.authenticator.responder.token_header for each in row.route.location.middlewares}
-    request = dataclasses.replace(request, headers=dict.fromkeys(names, f"Bearer {token}"))
-    return _failure_of(row, request, send, "a token that does not meet its requirements")
+        raise CannotProbeError(f"the verifier refuses a made-up token: {machines.obstacle}")
+    header_names = {each.authenticator.responder.token_header for each in middlewares}
+    partial = {each.method: _partial_rules(row.route, each.method, options) for each in requests}
+    was_tested = not requests
+    for condition in row.restrictions:
+        others = [
+            each for one in row.restrictions if one is not condition for each in one.requirements
+        ]
+        token_for = functools.cache(machines.token_for)
+        with_tokens = []
+        for request in requests:
+            to_meet = [*others, *partial[request.method]]
+            if machine := machines.failing_only(condition.requirements, to_meet):
+                headers = dict.fromkeys(header_names, f"Bearer {token_for(machine)}")
+                with_tokens.append(dataclasses.replace(request, headers=headers))
+                was_tested = True
+        if failure := _failure_of(row, with_tokens, send, _token_described(row, condition)):
+            return failure
+    if not was_tested and machines.why_no_tenant is not None:
+        raise CannotProbeError(f"it needs a tenant's token: {machines.why_no_tenant}")
+    return None
 
 
-def _failure_of(row: Row, request: Request, send: Send, credentials: str) -> str | None:
-    """Describe the first answer that is no refusal, or return None if there is none."""
-    methods = _USUAL_METHODS if request.method == ANY_METHOD else (request.method,)
+def _partial_rules(
+    route: Route, method: str, options: Mapping[Authenticator, Options]
+) -> list[Requirement]:
+    """Return what rules may ask of a request with this method, beyond the row's restrictions."""
+    return [
+        requirement
+        for middleware in route.location.middlewares
+        for match in options[middleware.authenticator].coverage_of(route, middleware).rules
+        if not match.covers_all
+        and (match.covers_all_methods or method in (match.rule.methods or ()))
+        for requirement in match.rule.requirements
+    ]
+
+
+def _token_described(row: Row, condition: Condition) -> str:
+    if len(row.restrictions) == 1:
+        return "a token that does not meet its requirements"
+    return f'a token that does not meet "{condition.text} ({condition.source})"'
+
+
+def _failure_of(row: Row, requests: list[Request], send: Send, credentials: str) -> str | None:
+    """Describe the first answer that is not a refusal, or return None if there is none."""
     # The table does not see a decorator such as `require_GET`, which may answer 405 before ours
     # runs. That is fine for a method that the route does not name, as long as it takes another.
-    excusable = 1 if row.route.is_implied else len(methods) - 1
-    for method in methods:
-        answer = send(dataclasses.replace(request, method=method))
+    excusable = 1 if row.route.is_implied else len(requests) - 1
+    for request in requests:
+        answer = send(request)
         if _is_refusal(answer):
             continue
         if answer.status == 405 and excusable:
             excusable -= 1
             continue
-        return f"{method} {request.host}{request.path} with {credentials} {_outcome(answer)}"
+        address = f"{request.method} {request.host}{request.path}"
+        return f"{address} with {credentials} {_outcome(answer)}"
     return None
 
 
@@ -129,11 +153,11 @@ def unrouted_requests(table: RouteTable) -> dict[str, Request]:
         location = route.location
         if location.addresses:  # only an app's answer for no route has none
             continue
-        host, prefix = host_for(location), example_of(location.mount_pattern)
-        if host is None or prefix is None:
+        hosts, prefix = hosts_for(location), example_of(location.mount_pattern)
+        if not hosts or prefix is None:
             continue
-        path = prefix + _UNROUTED_PATH
-        if not any(_may_serve(each, host, path) for each in served):
+        host, path = hosts[0], prefix + _UNROUTED_PATH
+        if not any(may_serve(each, host, path) for each in served):
             name = location.host + location.mount_path + _UNROUTED_PATH
             requests[name] = Request("GET", host, path)
     return requests

@@ -5,6 +5,8 @@ one begins or ends, the engine's trust is worked out anew from the blocks that a
 """
 
 import contextlib
+import copy
+import secrets
 import threading
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
@@ -13,11 +15,28 @@ from typing import Any
 
 from joserfc.jwk import JWKRegistry
 
+from machine_auth._core.claims import ClaimRules, PermissionRules
 from machine_auth._core.engine import Engine, Trust
 from machine_auth._keys.jwk import import_key_set
 from machine_auth._keys.key_set import KEY_KINDS
 from machine_auth._keys.signing import public_jwk
 from machine_auth._refresh.value import FixedValue
+
+# The claim that holds the permissions of a probe's machine. No other token can have this name.
+PROBE_PERMISSIONS = f"machine_auth_probe_{secrets.token_hex(16)}"
+
+
+class _ProbePermissions(PermissionRules):
+    """Gives a probe's machine what it asks for, whatever `grants` and `permissions_claim` are."""
+
+    def __init__(self, own: PermissionRules) -> None:
+        self._own = own
+        self.path = own.path
+
+    def held_by(self, machine_id: str, claims: dict[str, Any]) -> frozenset[str]:
+        if PROBE_PERMISSIONS in claims:
+            return frozenset(claims[PROBE_PERMISSIONS])
+        return self._own.held_by(machine_id, claims)
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +59,7 @@ class _Block:
 
 _lock = threading.Lock()
 _open_blocks: list[_Block] = []
-_own_trust: dict[Engine, Trust] = {}  # of each engine that is in an open block
+_originals: dict[Engine, tuple[Trust, ClaimRules]] = {}  # of each engine that is in an open block
 # The blocks that this task or thread has entered. Some of them may have ended since.
 _entered: ContextVar[tuple[_Block, ...]] = ContextVar("machine_auth.fake_issuers", default=())
 
@@ -52,7 +71,8 @@ def temporary_keys(
     """Make the engines trust new keys in place of their issuers, within a `with` block.
 
     for_probe: if True, tokens are not looked up in a revocation store, and need not be bound. The
-        probe tests routes and not tokens, and the stores for both may be on the network.
+        probe tests routes and not tokens, and the stores for both may be on the network. A token
+        may also choose its permissions, with the claim PROBE_PERMISSIONS.
     """
     signers = _signers_for(engines)
     with _lock:
@@ -85,18 +105,26 @@ def _signers_for(engines: Iterable[Engine]) -> dict[Engine, Signer]:
 
 
 def _update_trust(engine: Engine) -> None:
-    own = _own_trust.setdefault(engine, engine.trust)
+    own, own_rules = _originals.setdefault(engine, (engine.trust, engine.rules))
     blocks = [block for block in _open_blocks if engine in block.signers]
     if not blocks:
-        engine.trust = _own_trust.pop(engine)
+        engine.trust, engine.rules = _originals.pop(engine)
         return
     innermost = [block for block in blocks if not any(block in each.around for each in blocks)]
     signers = [block.signers[engine] for block in innermost]
     keys = import_key_set([public_jwk(signer.key, signer.algorithm) for signer in signers])
     for_probe = all(block.for_probe for block in innermost)
+    has_probe = any(block.for_probe for block in innermost)
+    engine.rules = _rules_for_probe(own_rules) if has_probe else own_rules
     engine.trust = Trust(
         FixedValue(keys),
         introspector=None,
         revocations=None if for_probe else own.revocations,
         waives_binding=for_probe,
     )
+
+
+def _rules_for_probe(own: ClaimRules) -> ClaimRules:
+    rules = copy.copy(own)
+    rules.permissions = _ProbePermissions(own.permissions)
+    return rules
