@@ -116,12 +116,17 @@ async def machine_identity(
     return require(state_in_scope(connection), Requirement(tuple(security_scopes.scopes)))
 
 
-async def _never_optional(_: Annotated[MachineIdentity, Depends(machine_identity)]) -> bool:
+def _never_optional() -> Any:
     """Supply `optional` under `Depends(get_identity)`, or FastAPI would read it from the query.
 
     This also brings in `machine_identity`, which enforces the scopes and shows in OpenAPI.
     """
-    return False
+
+    # It is local, so that no pickle of an app names it.
+    async def optional(_: Annotated[MachineIdentity, Depends(machine_identity)]) -> bool:
+        return False
+
+    return Depends(optional)
 
 
 @overload
@@ -131,7 +136,7 @@ def get_identity(
 @overload
 def get_identity(request: Mapping[str, Any], *, optional: bool) -> MachineIdentity | None: ...
 def get_identity(  # type: ignore[misc]  # FastAPI needs to see HTTPConnection, but any scope will do
-    request: HTTPConnection, *, optional: Annotated[bool, Depends(_never_optional)] = False
+    request: HTTPConnection, *, optional: Annotated[bool, _never_optional()] = False
 ) -> MachineIdentity | None:
     """Return the identity of the machine that is calling.
 
