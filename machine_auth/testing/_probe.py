@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.requirements import Requirement
-from machine_auth._routing.coverage import Options
+from machine_auth._routing.coverage import Options, RuleMatch
 from machine_auth._routing.precedence import Precedence, may_serve
 from machine_auth._routing.routes import ANY_METHOD, Condition, Route
 from machine_auth._routing.table import RouteTable, Row
@@ -64,16 +64,16 @@ def _failure_with_tokens(
     if machines.obstacle is not None:
         raise CannotProbeError(f"the verifier refuses a made-up token: {machines.obstacle}")
     header_names = {each.authenticator.responder.token_header for each in middlewares}
-    partial = {each.method: _partial_rules(row.route, each.method, options) for each in requests}
+    partial = _partial_rules(row.route, options)
+    token_for = functools.cache(machines.token_for)  # most methods get the same machine
     was_tested = not requests
     for condition in row.restrictions:
         others = [
             each for one in row.restrictions if one is not condition for each in one.requirements
         ]
-        token_for = functools.cache(machines.token_for)
         with_tokens = []
         for request in requests:
-            to_meet = [*others, *partial[request.method]]
+            to_meet = [*others, *_asked_of(request, partial)]
             if machine := machines.failing_only(condition.requirements, to_meet):
                 headers = dict.fromkeys(header_names, f"Bearer {token_for(machine)}")
                 with_tokens.append(dataclasses.replace(request, headers=headers))
@@ -85,16 +85,21 @@ def _failure_with_tokens(
     return None
 
 
-def _partial_rules(
-    route: Route, method: str, options: Mapping[Authenticator, Options]
-) -> list[Requirement]:
-    """Return what rules may ask of a request with this method, beyond the row's restrictions."""
+def _partial_rules(route: Route, options: Mapping[Authenticator, Options]) -> list[RuleMatch]:
+    """Return the rules that cover only some of a route's requests, and so are not restrictions."""
     return [
-        requirement
+        match
         for middleware in route.location.middlewares
         for match in options[middleware.authenticator].coverage_of(route, middleware).rules
         if not match.covers_all
-        and (match.covers_all_methods or method in (match.rule.methods or ()))
+    ]
+
+
+def _asked_of(request: Request, rules: list[RuleMatch]) -> list[Requirement]:
+    return [
+        requirement
+        for match in rules
+        if match.covers_all_methods or request.method in (match.rule.methods or ())
         for requirement in match.rule.requirements
     ]
 
