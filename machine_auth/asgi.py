@@ -35,7 +35,7 @@ from machine_auth._http.state import (
 )
 from machine_auth._multi_issuer import AnyVerifier
 from machine_auth._reverifying import UNAUTHORIZED, ReverifiedConnection, may_be_long_lived
-from machine_auth._routing.asgi import RulePaths, parts_of, routed_paths
+from machine_auth._routing.asgi import RulePaths, parts_of
 from machine_auth._routing.startup import check_for_wrapper
 
 __all__ = ["MachineAuthMiddleware", "get_identity"]
@@ -218,7 +218,7 @@ class _RequestView(RequestView):
         return str(self._scope["method"]) if self._scope["type"] == "http" else "GET"
 
     def paths(self) -> tuple[str, ...]:
-        return routed_paths(self._scope["path"], self._scope.get("root_path") or "")
+        return self._rule_paths.routed(self._scope["path"], self._scope.get("root_path") or "")
 
     def paths_for_rules(self) -> tuple[str, ...]:
         return self._rule_paths.for_request(self._scope["path"], self._scope.get("root_path") or "")

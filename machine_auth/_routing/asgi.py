@@ -9,6 +9,7 @@ import sys
 from machine_auth._http.marks import attributes_of
 from machine_auth._http.paths import path_variants
 from machine_auth._routing.django import primary_paths
+from machine_auth._routing.root_path import RootCut, RootCuts
 
 
 def parts_of(app: object) -> list[object]:
@@ -26,31 +27,35 @@ def parts_of(app: object) -> list[object]:
     return list(seen.values())
 
 
-def routed_paths(path: str, root_path: str) -> tuple[str, ...]:
-    """Return the path by the specification, and then any that Litestar would make of it."""
-    if not root_path:
-        return (path,)
-    if path == root_path or path.startswith(root_path + "/"):
-        return (path[len(root_path) :],)
-    before, _, after = path.partition(root_path)
-    if before not in ("", path):  # Litestar cuts at the root wherever it stands
-        return path, "/" + after.lstrip("/")
-    return (path,)  # not every server puts the root in front
-
-
 class RulePaths:
-    """Lists the paths that one ASGI app might take a request for, all of which rules must cover."""
+    """Lists the paths that one ASGI app might take a request for, for `exclude` and for rules."""
 
     def __init__(self, app: object) -> None:
         self._app = app
 
+    def __getstate__(self) -> dict[str, object]:
+        return {"_app": self._app}  # A copy looks at the app again.
+
+    def routed(self, path: str, root_path: str) -> tuple[str, ...]:
+        """Return the path by the specification, and then any that Litestar would make of it."""
+        if not root_path:
+            return (path,)
+        if path == root_path or path.startswith(root_path + "/"):
+            return (path[len(root_path) :],)
+        before, _, after = path.partition(root_path)
+        if before not in ("", path) and self._root_cuts.widest_for(path) is RootCut.ANYWHERE:
+            return path, "/" + after.lstrip("/")
+        return (path,)  # not every server puts the root in front
+
     def for_request(self, path: str, root_path: str) -> tuple[str, ...]:
-        """Return the paths for a scope's `path` and `root_path`."""
-        found = set(routed_paths(path, root_path))
+        """Return every path that rules must cover, for a scope's `path` and `root_path`."""
+        found = set(self.routed(path, root_path))
         for root in filter(None, (root_path, *self._inner_roots)):
-            found.update(routed_paths(path, root))
+            found.update(self.routed(path, root))
             if root in path:  # a router may cut the root out even within a segment
-                found.add(path.partition(root)[2])
+                needed = RootCut.ANY_PREFIX if path.startswith(root) else RootCut.ANYWHERE
+                if self._root_cuts.widest_for(path) >= needed:
+                    found.add(path.partition(root)[2])
         for each in tuple(found):
             found.update(primary_paths(each))  # the app may be Django's
         variants = path_variants(tuple(found))
@@ -65,6 +70,10 @@ class RulePaths:
             for mount in self._mounts
             if path.startswith(mount)
         )
+
+    @functools.cached_property
+    def _root_cuts(self) -> RootCuts:
+        return RootCuts(self._app)
 
     @functools.cached_property
     def _inner_roots(self) -> tuple[str, ...]:

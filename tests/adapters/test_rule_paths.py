@@ -6,6 +6,7 @@ from typing import Any
 
 import bottle
 import falcon
+import falcon.asgi
 import fastapi
 import flask
 import litestar
@@ -21,7 +22,7 @@ from hypothesis import strategies as st
 from starlette.applications import Starlette
 from starlette.middleware.gzip import GZipMiddleware
 from starlette.responses import Response
-from starlette.routing import Mount, Route, Router, WebSocketRoute
+from starlette.routing import Host, Mount, Route, Router, WebSocketRoute
 from starlette.staticfiles import StaticFiles
 from starlette.testclient import TestClient, WebSocketDenialResponse
 from werkzeug.test import create_environ, run_wsgi_app
@@ -200,6 +201,7 @@ def test_no_request_reaches_a_view_without_meeting_the_rule_that_covers_it(build
     @example(b"/metrics\n", "GET", "", False, {})
     @example(b"/met\xffrics", "GET", "", False, {})
     @example(b"http://host/metrics", "GET", "", False, {})
+    @example(b"http://host/pre/metrics", "GET", "/pre", False, {})
     @example(b"/mountain", "GET", "", False, {})
     @example(b"/api", "GET", "/api", False, {})
     @example(b"/pre/metrics", "GET", "", False, {})
@@ -397,3 +399,111 @@ def test_rule_covers_the_variants_of_an_odd_path_that_comes_beside_a_plain_one(s
     for number in range(64):
         scope = scope_for(f"{start}./api/{number}") | {"root_path": "/pre"}
         assert messages_from(app, scope)[0]["status"] == 401
+
+
+class PassesOn:
+    def __init__(self, app):
+        self.app = app
+
+    async def __call__(self, scope, receive, send):
+        await self.app(scope, receive, send)
+
+
+def starlette_with(*routes):
+    return Starlette(routes=[*routes, Route("/{rest:path}", lambda request: Response())])
+
+
+def fastapi_with_a_router():
+    app, router = fastapi.FastAPI(), fastapi.APIRouter()
+    router.add_api_route("/{rest:path}", lambda: None)
+    app.include_router(router)
+    return app
+
+
+def litestar_for_any_path():
+    mounted = litestar.asgi("/", is_mount=True, copy_scope=True)(ignore_the_path)
+    return litestar.Litestar([mounted], logging_config=None, openapi_config=None)
+
+
+def wrapper_of_itself():
+    wrapper = PassesOn(None)
+    wrapper.app = wrapper.__call__
+    return wrapper
+
+
+def is_cut_in_the_middle(app):
+    """Tell whether /public/api/jobs is also read as /jobs, by `exclude` and by a rule."""
+    answers = []
+    for options in ({"exclude": "/public/*"}, {"required": False, "rules": [Rule("/jobs")]}):
+        protected = asgi.MachineAuthMiddleware(app, SIGNER.verifier(), **options)
+        scope = scope_for("/public/api/jobs", [("Host", "localhost")], root_path="/api")
+        answers.append(messages_from(protected, scope, {"type": "http.request"})[0]["status"])
+    return [status == 401 for status in answers]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        starlette_with,
+        fastapi_with_a_router,
+        lambda: PassesOn(GZipMiddleware(starlette_with())),
+        lambda: starlette_with(Mount("/public", fastapi_with_a_router())),
+        lambda: starlette_with(Mount("/metrics", litestar_for_any_path())),
+        lambda: quart.Quart(__name__),
+        lambda: quart.Quart(__name__).asgi_app,
+        falcon.asgi.App,
+    ],
+)
+def test_root_path_in_the_middle_is_left_alone_for_an_app_that_does_not_cut_there(build):
+    assert is_cut_in_the_middle(build()) == [False, False]
+
+
+def test_root_path_in_the_middle_is_left_alone_for_django():
+    with override_settings(ROOT_URLCONF=urlconf([]), MIDDLEWARE=[]):
+        try:
+            assert is_cut_in_the_middle(ASGIHandler()) == [False, False]
+        finally:
+            clear_script_prefix()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        litestar_for_any_path,
+        lambda: ignore_the_path,
+        lambda: PassesOn(litestar_for_any_path()),
+        lambda: starlette_with(Mount("/public", litestar_for_any_path())),
+        lambda: starlette_with(Mount("/{tenant}", litestar_for_any_path())),
+        lambda: starlette_with(Mount("", Router([Mount("/public", ignore_the_path)]))),
+        lambda: starlette_with(Route("/public/{rest:path}", litestar_for_any_path())),
+        lambda: starlette_with(Host("localhost", litestar_for_any_path())),
+        lambda: Router(default=litestar_for_any_path()),
+        wrapper_of_itself,
+    ],
+)
+def test_root_path_in_the_middle_is_cut_out_wherever_an_unknown_app_may_get_the_request(build):
+    assert is_cut_in_the_middle(build()) == [True, True]
+
+
+@pytest.mark.parametrize("is_added", [False, True], ids=["wrapped", "added"])
+def test_root_path_that_fastapi_sets_is_cut_only_at_a_segment(is_added):
+    with warnings.catch_warnings(action="ignore"):
+        app = fastapi.FastAPI(root_path="/api")
+    app.add_api_route("/{rest:path}", lambda: None)
+    app.add_middleware(PassesOn)
+    options = {"verifier": SIGNER.verifier(), "exclude": ["/public/*", "/apikeys", "/keys"]}
+    options["rules"] = [Rule("/keys")]
+    if is_added:
+        app.add_middleware(asgi.MachineAuthMiddleware, **options)
+    else:
+        app = asgi.MachineAuthMiddleware(app, **options)
+    paths = ["/public/api-docs", "/public/api/keys", "/apikeys", "/keys", "/api/keys"]
+    assert statuses_without_a_token(app, paths) == [200, 200, 200, 401, 401]
+
+
+def test_rule_covers_what_quart_makes_of_a_root_path_that_ends_within_a_segment():
+    reached = []
+    app, scope = on_quart(reached, None), scope_for("/premetrics", [("Host", "localhost")])
+    for each, status in [(app.app, 200), (app, 401)]:
+        sent = messages_from(each, scope | {"root_path": "/pre"}, {"type": "http.request"})
+        assert (sent[0]["status"], reached) == (status, ["/metrics"])

@@ -10,6 +10,7 @@ import pytest
 import socketio
 from channels.generic.http import AsyncHttpConsumer
 from channels.generic.websocket import AsyncWebsocketConsumer, WebsocketConsumer
+from channels.middleware import BaseMiddleware
 from channels.routing import ProtocolTypeRouter, URLRouter
 from channels.security.websocket import AllowedHostsOriginValidator
 from channels.sessions import SessionMiddlewareStack
@@ -25,6 +26,7 @@ from examples.demo import servers
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.django import get_identity, requires_permissions
 from tests.support.apps import DJANGO_MIDDLEWARE
+from tests.support.calling import messages_from, scope_for
 from tests.support.tokens import Signer
 
 APP = "tests.stacks.served_apps:channels"
@@ -153,3 +155,21 @@ def test_system_check_says_when_it_cannot_look(warning):
     assert warning(None) == ""
     with modify_settings(INSTALLED_APPS={"append": "channels"}):
         assert "is not set" in warning(None)
+
+
+async def unknown_app(scope, receive, send):
+    await send({"type": "http.response.start", "status": 200})
+
+
+class Page(AsyncHttpConsumer):
+    async def handle(self, body):
+        await self.send_response(200, b"")
+
+
+@pytest.mark.parametrize(("view", "status"), [(Page.as_asgi(), 200), (unknown_app, 401)])
+def test_root_path_within_an_excluded_path_is_cut_out_only_for_an_unknown_app(signer, view, status):
+    router = ProtocolTypeRouter({"http": BaseMiddleware(URLRouter([re_path("", view)]))})
+    app = MachineAuthMiddleware(router, signer.verifier(), exclude="/public/*")
+    # The router of Channels insists on the root path in front, unless another router came first.
+    scope = scope_for("/public/api-docs", root_path="/api", path_remaining="public/api-docs")
+    assert messages_from(app, scope, {"type": "http.request"})[0]["status"] == status
