@@ -1,16 +1,21 @@
 """Resource metadata (RFC 9728): a public document that tells callers where to get a token."""
 
 import json
+import logging
 import re
 from collections.abc import Iterable, Mapping
+from typing import Any
 from urllib.parse import quote
 
 import httpx
 
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.text import quoted
 from machine_auth._http.refusal import Reply
 from machine_auth._http.request import RequestView
+
+logger = logging.getLogger("machine_auth")
 
 _WELL_KNOWN = "/.well-known/oauth-protected-resource"
 # The document is public, and clients that run in a browser must be able to read it.
@@ -37,7 +42,9 @@ class ResourceMetadata:
     must route that path to the app, as if it were below the prefix. For a resource at `/api/mcp` in
     an app at `/api`, forward `/.well-known/oauth-protected-resource/api/mcp` as
     `/api/.well-known/oauth-protected-resource/api/mcp`. If the proxy strips the prefix itself,
-    forward the path unchanged.
+    forward the path unchanged. If the app is mounted within another, give the outer app a route
+    or a mount for the document's path that leads to the middleware too. A middleware under a
+    prefix logs one warning about this, unless it can tell that the path reaches it.
     """
 
     def __init__(self, resource: str, *, scopes: str | Iterable[str] = ()) -> None:
@@ -50,6 +57,8 @@ class ResourceMetadata:
 
 class MetadataDocument:
     """The document that one middleware serves. Nothing in it comes from a request."""
+
+    _may_warn = True  # until it has warned, or has seen that requests for the document arrive
 
     def __init__(
         self, metadata: object, issuers: Iterable[str], binding_members: Mapping[str, object]
@@ -75,9 +84,35 @@ class MetadataDocument:
         self._body = json.dumps(members).encode()
 
     def is_requested_by(self, request: RequestView) -> bool:
-        """Tell whether the request asks for this document."""
-        return self.path in request.paths() and request.method() in ("GET", "HEAD", "OPTIONS")
+        """Tell whether the request asks for this document. Warn if it seems that none can."""
+        paths, prefix = request.paths(), _mount_prefix(request.connection())
+        if self.path in paths or (prefix == self.path.rstrip("/") and paths[0] in ("", "/")):
+            self._may_warn = False
+            return request.method() in ("GET", "HEAD", "OPTIONS")
+        if prefix and self._may_warn:
+            self._may_warn = False
+            self._warn_unless_routed(prefix, request.connection())
+        return False
 
     def reply(self) -> Reply:
         """Return the response."""
         return Reply(200, dict(_HEADERS), self._body)
+
+    def _warn_unless_routed(self, prefix: str, connection: Mapping[str, Any]) -> None:
+        outer_routes = getattr(connection.get("router"), "routes", ())  # Starlette's outermost
+        if any(getattr(route, "path", None) == self.path for route in outer_routes):
+            return
+        logger.warning(
+            "the middleware names %s as its resource metadata, but that is outside the prefix %s "
+            "at which it is mounted. Unless you have done so, route that URL's path to it too: in "
+            "the outer app, with a Starlette Route or a DispatcherMiddleware mount for that path, "
+            "or in a proxy, which must forward the path as if it were below the prefix",
+            self.url,
+            quoted(prefix),
+        )
+
+
+def _mount_prefix(connection: Mapping[str, Any]) -> str:
+    """Return the path at which the app is mounted, from an ASGI scope or a WSGI environ."""
+    prefix: str = connection.get("root_path") or connection.get("SCRIPT_NAME") or ""
+    return prefix.rstrip("/")

@@ -1,11 +1,16 @@
 """RFC 9728, in every adapter."""
 
 import pytest
+import werkzeug
+from starlette.responses import Response
+from starlette.routing import Mount, Route, Router
 from werkzeug.datastructures import WWWAuthenticate
+from werkzeug.middleware.dispatcher import DispatcherMiddleware
 
-from machine_auth import ConfigurationError, MultiIssuerVerifier, ResourceMetadata, Rule
+from machine_auth import ConfigurationError, MultiIssuerVerifier, ResourceMetadata, Rule, asgi, wsgi
 from machine_auth.binding import ClientCertificate, DPoP
 from tests.support.apps import Service
+from tests.support.calling import call_asgi, call_wsgi
 from tests.support.tokens import ISSUER, Signer
 
 HOST, PATH = "https://jobs.example.com", "/.well-known/oauth-protected-resource"
@@ -102,3 +107,38 @@ def test_unusable_resource_is_refused(signer, resource):
         ResourceMetadata(resource)
     with pytest.raises(ConfigurationError, match="ResourceMetadata"):
         Service("wsgi").start(signer.verifier(), metadata=resource)
+
+
+@pytest.mark.parametrize(("prefix", "warnings"), [("", 0), ("/api", 1), ("/a\nb", 1)])
+def test_middleware_under_a_prefix_warns_once(service, signer, caplog, prefix, warnings):
+    service.start(signer.verifier(), metadata=ResourceMetadata(f"{HOST}/api/mcp"))
+    for authorization in ([], [f"Bearer {signer.token()}"], []):
+        service.request("/whoami", *authorization, prefix=prefix)
+    found = [message for message in caplog.messages if f"{HOST}{PATH}/api/mcp" in message]
+    assert [repr(prefix) in message for message in found] == [True] * warnings
+
+
+def mounted_in_starlette(verifier, metadata, *also_at):
+    app = asgi.MachineAuthMiddleware(Response(), verifier, metadata=metadata)
+    return Router([Mount("/billing", app), *(Route(path, app) for path in also_at)]), call_asgi
+
+
+def mounted_in_a_dispatcher(verifier, metadata, *also_at):
+    app = wsgi.MachineAuthMiddleware(werkzeug.Response(), verifier, metadata=metadata)
+    mounts = dict.fromkeys(["/billing", *also_at], app)
+    return DispatcherMiddleware(werkzeug.Response(status=404), mounts), call_wsgi
+
+
+@pytest.mark.parametrize("mount", [mounted_in_starlette, mounted_in_a_dispatcher])
+@pytest.mark.parametrize("is_advice_followed", [False, True])
+def test_mounted_middleware_serves_the_document_once_the_warning_is_heeded(
+    signer, caplog, mount, is_advice_followed
+):
+    path, metadata = f"{PATH}/billing/mcp", ResourceMetadata(f"{HOST}/billing/mcp")
+    app, call = mount(signer.verifier(), metadata, *[path] * is_advice_followed)
+    assert HOST + path in call(app, "GET", "/billing/mcp", [], "").headers["WWW-Authenticate"]
+    assert call(app, "GET", path, [], "").status == (200 if is_advice_followed else 404)
+    assert call(app, "GET", f"{path}/more", [], "").status in (401, 404)
+    # Under WSGI, a request does not show what else the outer app has mounted.
+    is_known_to_be_routed = is_advice_followed and mount is mounted_in_starlette
+    assert caplog.text.count("outside the prefix '/billing'") == (0 if is_known_to_be_routed else 1)
