@@ -4,7 +4,7 @@ import inspect
 import logging
 import sys
 from collections.abc import Awaitable, Callable, Iterable, Mapping, MutableMapping
-from typing import Any
+from typing import Any, Literal, overload
 
 from starlette.applications import Starlette
 from starlette.middleware.exceptions import ExceptionMiddleware
@@ -174,15 +174,22 @@ class MachineAuthMiddleware:
         )
 
 
-def get_identity(request: Mapping[str, Any]) -> MachineIdentity:
+@overload
+def get_identity(
+    request: Mapping[str, Any], *, optional: Literal[False] = False
+) -> MachineIdentity: ...
+@overload
+def get_identity(request: Mapping[str, Any], *, optional: bool) -> MachineIdentity | None: ...
+def get_identity(request: Mapping[str, Any], *, optional: bool = False) -> MachineIdentity | None:
     """Return the identity of the machine that is calling.
 
     If the request has no valid token, this raises an `AuthError`, which becomes the response,
     usually a 401. If no middleware has seen the request, it raises `ConfigurationError`.
 
     request: a Starlette `Request` or `WebSocket`, or an ASGI scope.
+    optional: if True, return None for a request without a valid token.
     """
-    return identity_from(state_in_scope(request))
+    return identity_from(state_in_scope(request), optional=optional)
 
 
 def _attach(state: AuthState, scope: Scope) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from contextvars import ContextVar
+from typing import Literal, overload
 
 from machine_auth._common import options
 
@@ -19,6 +20,7 @@ from machine_auth._core.issuers import Issuers
 from machine_auth._http.refusal import RefusalLog
 from machine_auth._http.state import acting_as_state, identity_from
 from machine_auth._multi_issuer import AnyVerifier, checked_verifier
+from machine_auth._routing.wrappers import loaded
 
 __all__ = ["MachineTokenVerifier", "get_identity"]
 
@@ -54,7 +56,7 @@ class MachineTokenVerifier:
     URLs.
 
     Behind FastMCP's `MultiAuth`, `get_identity()` raises `ConfigurationError` for a token that
-    another verifier accepted.
+    another verifier accepted, unless you pass `optional=True`.
     """
 
     def __init__(self, verifier: AnyVerifier) -> None:
@@ -98,21 +100,42 @@ class MachineTokenVerifier:
         return access
 
 
-def get_identity() -> MachineIdentity:
+@overload
+def get_identity(*, optional: Literal[False] = False) -> MachineIdentity: ...
+@overload
+def get_identity(*, optional: bool) -> MachineIdentity | None: ...
+def get_identity(*, optional: bool = False) -> MachineIdentity | None:
     """Return the machine that called the current tool, resource or prompt.
 
-    Raises `ConfigurationError` if no `MachineTokenVerifier` has checked the request.
+    Raises `ConfigurationError` if no `MachineTokenVerifier` has checked the request. It does so in
+    a FastMCP background task too, because FastMCP keeps only the caller's token for a task.
+
+    optional: if True, return None for a caller whose token another verifier has accepted, as one
+        can behind FastMCP's `MultiAuth`.
     """
     access = get_access_token()
     if access is None and (state := acting_as_state()):
         return identity_from(state)
+    if isinstance(access, _MachineAccess):
+        return access.identity
+    if _is_in_fastmcp_task():
+        raise ConfigurationError(
+            "a FastMCP background task has no identity, because FastMCP keeps only the caller's "
+            "token for it. Verify that again, with `await verifier.averify(access.token)`, where "
+            "`access` is what FastMCP's get_access_token() returns"
+        )
     verified = _verified.get()
     if access is not None and verified is not None and access.token == verified.token:
-        access = verified
-    if not isinstance(access, _MachineAccess):
-        raise ConfigurationError(
-            "no MachineTokenVerifier saw this request: give it to the server as token_verifier, "
-            "with auth=AuthSettings(...), and serve over HTTP. To call a tool directly in a test, "
-            "use machine_auth.testing.acting_as"
-        )
-    return access.identity
+        return verified.identity
+    if optional and access is not None and verified is None:
+        return None
+    raise ConfigurationError(
+        "no MachineTokenVerifier saw this request: give it to the server as token_verifier, "
+        "with auth=AuthSettings(...), and serve over HTTP. To call a tool directly in a test, "
+        "use machine_auth.testing.acting_as"
+    )
+
+
+def _is_in_fastmcp_task() -> bool:
+    get_task_context = loaded("fastmcp_tasks.context.get_task_context")
+    return get_task_context is not None and get_task_context() is not None

@@ -4,7 +4,7 @@ import re
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, MutableMapping, Sized
 from contextlib import closing
-from typing import Any
+from typing import Any, Literal, overload
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from werkzeug.wrappers import Request, Response
@@ -109,16 +109,27 @@ class MachineAuthMiddleware:
                 reporter.report(state)
 
 
-def get_identity(request: Mapping[str, Any] | Request) -> MachineIdentity:
+@overload
+def get_identity(
+    request: Mapping[str, Any] | Request, *, optional: Literal[False] = False
+) -> MachineIdentity: ...
+@overload
+def get_identity(
+    request: Mapping[str, Any] | Request, *, optional: bool
+) -> MachineIdentity | None: ...
+def get_identity(
+    request: Mapping[str, Any] | Request, *, optional: bool = False
+) -> MachineIdentity | None:
     """Return the identity of the machine that is calling.
 
     If the request has no valid token, this raises an `AuthError`, which becomes the response,
     usually a 401. If no middleware has seen the request, it raises `ConfigurationError`.
 
     request: a WSGI environ, or a request object that has one as its `environ`.
+    optional: if True, return None for a request without a valid token.
     """
     environ: Any = getattr(request, "environ", request)
-    return identity_from(environ.get(STATE_KEY))
+    return identity_from(environ.get(STATE_KEY), optional=optional)
 
 
 class _RequestView(RequestView):

@@ -1,7 +1,7 @@
 """What Flask views and Socket.IO handlers use: `get_identity` and the decorators."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeVar, overload
 
 import flask
 
@@ -21,6 +21,8 @@ from machine_auth._routing.startup import misplaced_in_flask, raise_first
 from machine_auth.flask._request import authenticate, current_request, extended_apps, state_of
 from machine_auth.flask._socketio import as_connection_refusal, current_event
 
+T = TypeVar("T")
+
 _MISPLACED_KEY = "machine_auth.misplaced"  # in `app.extensions`
 _WAS_DISPATCHED = "machine_auth.was_dispatched"  # in the environ
 
@@ -29,23 +31,27 @@ class _OutsideRequestError(ConfigurationError, RuntimeError):
     """Apps catch RuntimeError here, since Flask raises that for any use outside a request."""
 
 
-def get_identity() -> MachineIdentity:
+@overload
+def get_identity(*, optional: Literal[False] = False) -> MachineIdentity: ...
+@overload
+def get_identity(*, optional: bool) -> MachineIdentity | None: ...
+def get_identity(*, optional: bool = False) -> MachineIdentity | None:
     """Return the identity of the machine that made the current request.
 
     If the request has no valid token, this raises an `AuthError`, which becomes the response,
     usually a 401. If neither `MachineAuth` nor the WSGI middleware has seen the request, it raises
     `ConfigurationError`. Outside a request, that error is also a `RuntimeError`.
+
+    optional: if True, return None for a request without a valid token.
     """
-    return _check_current_request(identity_from)
+    return _check_current_request(lambda state: identity_from(state, optional=optional))
 
 
 def _enforce(requirement: Requirement, arguments: tuple[Any, ...]) -> None:
     _check_current_request(lambda state: require(state, requirement))
 
 
-def _check_current_request(
-    check: Callable[[AuthState | None], MachineIdentity],
-) -> MachineIdentity:
+def _check_current_request(check: Callable[[AuthState | None], T]) -> T:
     if not flask.has_request_context():
         if acting_as_state() is None:
             raise _OutsideRequestError(f"there is no Flask request, so {NO_MIDDLEWARE}")

@@ -74,6 +74,10 @@ def served(verifier, wrap=lambda app: app, token_verifier=MachineTokenVerifier, 
         return " ".join(sorted(get_identity().permissions))
 
     @server.tool()
+    def caller() -> str:
+        return repr(get_identity(optional=True))
+
+    @server.tool()
     def shown() -> str:
         return repr(get_access_token())
 
@@ -125,6 +129,8 @@ def test_copy_of_the_access_token_has_the_identity_unless_its_token_differs(chan
 
     with served(SIGNER.verifier(), token_verifier=Copying) as send:
         result = call_tool(send, SIGNER.bearer(permissions="admin"), "held")
+        optional = call_tool(send, SIGNER.bearer(), "caller")
+    assert optional["isError"] is bool(changes)  # A machine is never taken for someone else.
     has_identity = result["content"][0]["text"] == "admin"
     assert (has_identity, result["isError"]) == (not changes, bool(changes))
 
@@ -185,5 +191,19 @@ def test_outage_is_never_a_bad_token(server, has_middleware, status):
 def test_misuse_is_named():
     with pytest.raises(ConfigurationError, match="token_verifier"):
         get_identity()
+    with pytest.raises(ConfigurationError, match="token_verifier"):
+        get_identity(optional=True)
     with pytest.raises(ConfigurationError, match="must be a Verifier"):
         MachineTokenVerifier(None)
+
+
+def test_optional_identity_is_none_for_a_token_that_another_verifier_accepts():
+    class OrAPerson(MachineTokenVerifier):
+        async def verify_token(self, token):
+            person = AccessToken(token=token, client_id="person", scopes=[])
+            return await super().verify_token(token) or person
+
+    with served(SIGNER.verifier(), token_verifier=OrAPerson) as send:
+        callers = [SIGNER.bearer(), {"Authorization": "Bearer theirs"}]
+        machine, person = (call_tool(send, each, "caller")["content"][0] for each in callers)
+    assert ("mch_cron" in machine["text"], person["text"]) == (True, "None")

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import socket
 import threading
+from unittest import mock
 
 import httpx2
 import pytest
@@ -69,6 +70,12 @@ def refusal(url, bearer):
     with pytest.raises(MCPError):
         tools(StreamableHttpTransport(url, httpx_client_factory=http_client), bearer)
     return responses[-1]
+
+
+def app_with(server, auth):
+    """`http_app` takes an `auth` of its own only in the newest releases."""
+    with mock.patch.object(server, "auth", auth):
+        return server.http_app()
 
 
 @pytest.fixture
@@ -139,14 +146,14 @@ def test_each_call_has_its_own_tokens_identity(page, mode, is_behind_multi_auth)
             return before.data, (await client.call_tool("held")).data
 
     permissions = ["admin", "jobs:read"]
-    behind_multi_auth = page.server.http_app(auth=MultiAuth(verifiers=[page.server.auth]))
+    behind_multi_auth = app_with(page.server, MultiAuth(verifiers=[page.server.auth]))
     with served(behind_multi_auth if is_behind_multi_auth else page.app) as url:
         assert asyncio.run(session(url)) == (["admin", "jobs:read"], ["jobs:read"])
 
 
 def test_outage_is_a_503_with_the_middleware_and_never_a_401(page, server):
     server.behaviour = reply(status=500)
-    behind_multi_auth = page.server.http_app(auth=MultiAuth(verifiers=[page.server.auth]))
+    behind_multi_auth = app_with(page.server, MultiAuth(verifiers=[page.server.auth]))
     for app, status in [(page.app, 503), (page.server.http_app(), 500), (behind_multi_auth, 500)]:
         with served(app) as url:
             assert refusal(url, token()).status_code == status
@@ -156,8 +163,47 @@ def test_tools_behind_multi_auth_have_an_identity_only_for_our_tokens(page):
     theirs = StaticTokenVerifier({"their-token": {"client_id": "mch_cron"}})
     auth = MultiAuth(verifiers={"ours": page.server.auth, "theirs": theirs})
     bearer = token(sub="mch_agent", permissions=["jobs:read", "jobs:write"])
-    with served(page.server.http_app(auth=auth)) as url:
+    with served(app_with(page.server, auth)) as url:
         assert call(url, bearer, "whoami") == "mch_agent"
         assert call(url, bearer, "create_job") == "started by mch_agent"
         with pytest.raises(ToolError, match="no MachineTokenVerifier"):
             call(url, "their-token", "whoami")
+
+
+def test_optional_identity_is_none_only_for_another_verifiers_token(page):
+    @page.server.tool
+    def caller() -> str:
+        machine = page.get_identity(optional=True)
+        return "someone else" if machine is None else machine.machine_id
+
+    theirs = StaticTokenVerifier({"their-token": {"client_id": "mch_cron"}})
+    auth = MultiAuth(verifiers={"ours": page.server.auth, "theirs": theirs})
+    with served(app_with(page.server, auth)) as url:
+        assert call(url, token(sub="mch_agent"), "caller") == "mch_agent"
+        assert call(url, "their-token", "caller") == "someone else"
+
+
+def test_background_task_is_told_to_verify_the_token_again_and_can(page):
+    tasks = pytest.importorskip("fastmcp_tasks")
+    page.server.add_extension(tasks.TasksExtension())
+
+    @page.server.tool(task=True)
+    async def asks() -> str:
+        return page.get_identity().machine_id
+
+    @page.server.tool(task=True)
+    async def asks_if_there_is_one() -> str:
+        return str(page.get_identity(optional=True))
+
+    @page.server.tool(task=True)
+    async def verifies() -> str:
+        assert tasks.context.get_task_context() is not None
+        return (await page.machine_in_task()).machine_id
+
+    with served(page.app) as url:
+        for tool in ("asks", "asks_if_there_is_one"):
+            with pytest.raises(ToolError, match=r"background task.*averify"):
+                call(url, token(), tool)
+        for name in ("mch_agent", "mch_other"):
+            assert call(url, token(sub=name), "verifies") == name
+        assert call(url, token(), "whoami") == "mch_cron"

@@ -13,9 +13,11 @@ from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import Response
 
+import machine_auth.asgi as for_asgi
 import machine_auth.django as for_django
 import machine_auth.fastapi as for_fastapi
 import machine_auth.flask as for_flask
+import machine_auth.mcp as for_mcp
 import machine_auth.starlette as for_starlette
 import machine_auth.wsgi as for_wsgi
 from machine_auth import MachineIdentity, MultiIssuerVerifier, Rule, Verifier
@@ -83,3 +85,18 @@ async def call_them(
     machine.machine_id = "mch_b"  # type: ignore[misc]
     with fake_issuer(verifier) as issuer:
         assert_type(issuer.headers(permissions=["a"]), dict[str, str])
+
+
+def optional_identities(request: Request, environ: dict[str, object], flag: bool) -> None:
+    assert_type(for_asgi.get_identity(request.scope), MachineIdentity)
+    assert_type(for_asgi.get_identity(request, optional=False), MachineIdentity)
+    assert_type(for_asgi.get_identity(request, optional=True), MachineIdentity | None)
+    assert_type(for_starlette.get_identity(request, optional=flag), MachineIdentity | None)
+    assert_type(for_fastapi.get_identity(request, optional=True), MachineIdentity | None)
+    assert_type(for_wsgi.get_identity(environ), MachineIdentity)
+    assert_type(for_wsgi.get_identity(flask.request, optional=True), MachineIdentity | None)
+    assert_type(for_flask.get_identity(), MachineIdentity)
+    assert_type(for_flask.get_identity(optional=True), MachineIdentity | None)
+    assert_type(for_mcp.get_identity(), MachineIdentity)
+    assert_type(for_mcp.get_identity(optional=True), MachineIdentity | None)
+    for_flask.get_identity(True)  # type: ignore[call-overload]
