@@ -1,16 +1,17 @@
-"""The ASGI middleware's `reverify_every`: ends a WebSocket or an event stream when its token ends.
+"""The ASGI middleware's `reverify_every`: ends a WebSocket or a stream when its token ends.
 
-Only a response shows whether a GET is an event stream, and by then the app is running. A task group
-around every GET would cost more than the rest of the middleware. So the timer is a task of its own,
+Only a response shows whether it is a stream, and by then the app is running. A task group around
+every request would cost more than the rest of the middleware. So the timer is a task of its own,
 which starts when the connection turns out to be a long-lived one, and ends when the app does.
 """
 
 import asyncio
 import contextlib
 import contextvars
+import functools
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import anyio
 from anyio.lowlevel import checkpoint
@@ -19,19 +20,23 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
 from machine_auth._common.errors import AuthError
-from machine_auth._http.authenticator import Authenticator
-from machine_auth._http.request import RequestView
-from machine_auth._http.state import AuthState
+from machine_auth._common.text import quoted
+from machine_auth._http.admission import collect_admissions
 from machine_auth._refresh.waiting import is_on_asyncio
+from machine_auth._routing.wrappers import is_instance
 
 logger = logging.getLogger("machine_auth")
 
 # IANA has this close code as Unauthorized. Daphne refuses 1008, and some clients never reconnect
 # after that one.
 UNAUTHORIZED = 3000
-# An app gets this many seconds to notice that its connection has ended. Then it is cancelled.
+# An app that has not learned of its connection's end after this many seconds is cancelled.
 _GRACE = 5
 _BATCHES_PER_INTERVAL = 20
+_BODY_MESSAGES = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
+
+# Any streamed response that is not an event stream counts as a download.
+_Kind: TypeAlias = Literal["websocket", "event stream", "download"]
 
 
 class _ConnectionEndedError(OSError):
@@ -39,35 +44,36 @@ class _ConnectionEndedError(OSError):
 
 
 class ReverifiedConnection:
-    """Stands between the server and the app, for a WebSocket or a GET that has a valid token.
+    """Stands between the server and the app, for a request that may become a long-lived one.
 
-    request: a view of the request as it arrived, from which the timer reads the token.
+    all_streams: whether to watch any response that is streamed, and not only an event stream.
     """
 
     def __init__(
         self,
         app: ASGIApp,
-        authenticator: Authenticator,
-        interval: float,
-        request: RequestView,
-        state: AuthState,
+        scope: Scope,
         receive: Receive,
         send: Send,
+        *,
+        interval: float,
+        all_streams: bool,
     ) -> None:
         self._app = app
-        self._authenticator = authenticator
+        self._scope = scope
         self._interval = interval
-        self._request = request
-        self._state = state
+        self._all_streams = all_streams
+        self._admissions = collect_admissions(scope)
         self._server_receive = receive
         self._server_send = send
         self._cancel_app: Callable[[], object]
         self._has_cancelled_app = False
         self._has_app_returned = False
+        # It has received a disconnect, has had a `send` fail, or has finished its response.
+        self._app_knows_of_end = False
         self._timer: _Timer | None = None
         self._waiting_receives: set[anyio.CancelScope] = set()
         self._ending: _Ending | None = None
-        state.requirements_met = set()
 
     async def run_app(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Call the app. Its `receive` and `send` must lead to those of this object."""
@@ -94,6 +100,9 @@ class ReverifiedConnection:
                 task.uncancel()
             if self._timer is not None:
                 await self._stop_timer(self._timer)
+            self._admissions.clear()  # They lead back to the scope, which holds this list.
+        if self._ending is not None and self._ending.for_client is None:
+            await _break_off(self._server_send)
 
     async def receive(self) -> Message:
         """Return the server's next message, or a disconnect once we have ended the connection."""
@@ -106,69 +115,84 @@ class ReverifiedConnection:
                     self._waiting_receives.discard(waiting)
                 if self._ending is None:
                     if message["type"] in ("websocket.disconnect", "http.disconnect"):
+                        self._app_knows_of_end = True
                         self._cancel_timer()
                     return message
         # An app that only asks again must not keep the event loop to itself. But the first answer
         # comes at once, since Starlette's `is_disconnected` cancels a call that would wait.
-        if self._ending.has_told_app:
+        if self._ending.is_received:
             await checkpoint()
-        self._ending.has_told_app = True
+        self._ending.is_received = self._app_knows_of_end = True
         return dict(self._ending.for_app)
 
     def send(self, message: Message) -> Awaitable[None]:
         """Pass the app's message on. Those of an ordinary response go straight to the server."""
         if self._timer is not None:
             return self._send_while_watched(message)
-        if _opens_long_lived_connection(message):
-            return self._open(message)
+        if kind := _kind_opened_by(message, self._all_streams):
+            return self._open(kind, message)
         return self._server_send(message)
 
-    async def _open(self, message: Message) -> None:
+    async def _open(self, kind: _Kind, message: Message) -> None:
         await self._server_send(message)  # Nothing can be closed before it is open.
         if not self._has_app_returned:
-            self._timer = _Timer(self._watch)
+            self._timer = _Timer(functools.partial(self._watch, kind))
 
     async def _send_while_watched(self, message: Message) -> None:
         if self._ending is not None:
             await checkpoint()
-            if message["type"] != "websocket.close" and _wants_errors(self._request.connection()):
+            is_error = message["type"] != "websocket.close" and _wants_errors(self._scope)
+            if is_error or _is_last(message):
+                self._app_knows_of_end = True
+            if is_error:
                 raise _ConnectionEndedError("the connection was ended, since its token is refused")
             return
         if _is_last(message):
             self._cancel_timer()
-        await self._server_send(message)
+        try:
+            await self._server_send(message)
+        except Exception:
+            # The timer goes on, because the fault may be in the message and not the connection.
+            self._app_knows_of_end = True
+            raise
 
-    async def _watch(self) -> None:
-        """Wait until the token is refused. Then end the connection, and later the app."""
+    async def _watch(self, kind: _Kind) -> None:
+        """Wait until the token is refused. Then end the connection, and an app that misses that."""
         reason = await self._first_refusal()
-        self._ending = ending = _Ending(self._request.connection()["type"], reason)
+        self._ending = ending = _Ending(kind, reason)
         cancel_at = anyio.current_time() + _GRACE
         for waiting in self._waiting_receives:
             waiting.cancel()
         try:
             # The client may have left, or may have stopped reading.
             with anyio.CancelScope(deadline=cancel_at), contextlib.suppress(Exception):
-                await self._server_send(ending.for_client)
+                if ending.for_client is not None:
+                    await self._server_send(ending.for_client)
         finally:
             ending.is_sent.set()
         await anyio.sleep_until(cancel_at)
-        if not self._has_app_returned:
+        if not self._has_app_returned and not self._app_knows_of_end:
+            logger.warning(
+                "the app is cancelled, since it has not noticed in %s seconds that its connection "
+                "to %s was ended. To clean up in its own time, it must receive the disconnect",
+                _GRACE,
+                quoted(self._scope["path"]),
+            )
             self._has_cancelled_app = True
             self._cancel_app()
 
     async def _first_refusal(self) -> str:
         """Verify the token again and again. Return the code of the error that refuses it."""
-        authenticator, request, state = self._authenticator, self._request, self._state
-        identity = state.identity
         # With thousands of connections, anyio's layers around asyncio's sleep are a large cost.
         sleep = asyncio.sleep if is_on_asyncio() else anyio.sleep
         try:
-            token = authenticator.token_in(request, state.scheme)
             while True:
-                await sleep(authenticator.next_check_in(identity, _until_batch(self._interval)))
-                identity = await authenticator.areverify(token, request, state)
+                interval = _until_batch(self._interval)
+                await sleep(min(each.next_check_in(interval) for each in self._admissions))
+                for admission in self._admissions:
+                    await admission.reverify()
         except AuthError as error:
-            self._state.refuse(error.with_traceback(None))  # Its frames hold the token.
+            admission.state.refuse(error.with_traceback(None))  # Its frames hold the token.
             return error.code
         except Exception:  # from the user's `check`, which would fail a new request too
             logger.exception("could not verify a connection's token again, so it is ended")
@@ -189,14 +213,19 @@ class ReverifiedConnection:
 
 
 class _Ending:
-    """The last message to each side of a connection that we end."""
+    """The last message to each side of a connection that we end.
 
-    def __init__(self, scope_type: str, reason: str) -> None:
+    A download has none for the client, because that would say that it is complete.
+    """
+
+    def __init__(self, kind: _Kind, reason: str) -> None:
         self.is_sent = anyio.Event()
-        self.has_told_app = False
-        self.for_client: Message = {"type": "http.response.body", "body": b"", "more_body": False}
+        self.is_received = False  # by the app
+        self.for_client: Message | None = None
         self.for_app: Message = {"type": "http.disconnect"}
-        if scope_type == "websocket":
+        if kind == "event stream":
+            self.for_client = {"type": "http.response.body", "body": b"", "more_body": False}
+        elif kind == "websocket":
             self.for_client = {"type": "websocket.close", "code": UNAUTHORIZED, "reason": reason}
             self.for_app = {"type": "websocket.disconnect", "code": UNAUTHORIZED, "reason": reason}
 
@@ -238,19 +267,46 @@ def _until_batch(interval: float) -> float:
     return interval - anyio.current_time() % (interval / _BATCHES_PER_INTERVAL)
 
 
-def _opens_long_lived_connection(message: Message) -> bool:
-    if message["type"] != "http.response.start":
-        return bool(message["type"] == "websocket.accept")
+def _kind_opened_by(message: Message, all_streams: bool) -> _Kind | None:
+    """Return the kind of connection to watch once this message is sent, or None."""
+    if message["type"] == "websocket.accept":
+        return "websocket"
+    if message["type"] == "http.response.start":
+        if (_header(message, b"content-type") or b"").startswith(b"text/event-stream"):
+            return "event stream"
+        # Most responses that state their length follow in one piece, and need no timer.
+        is_streaming = all_streams and _header(message, b"content-length") is None
+    else:
+        is_streaming = all_streams and message["type"] in _BODY_MESSAGES and not _is_last(message)
+    return "download" if is_streaming else None
+
+
+def _header(message: Message, wanted: bytes) -> bytes | None:
     for name, value in message.get("headers", ()):
-        if name.lower() == b"content-type":
-            return bool(value.lower().lstrip().startswith(b"text/event-stream"))
-    return False
+        if name.lower() == wanted:
+            return bytes(value).lower().lstrip()
+    return None
 
 
 def _is_last(message: Message) -> bool:
-    if message["type"] == "http.response.body":
+    if message["type"] in _BODY_MESSAGES:
         return not message.get("more_body")
     return bool(message["type"] == "websocket.close")
+
+
+async def _break_off(send: Send) -> None:
+    """Make the client see that its response is incomplete. ASGI has no message for that.
+
+    Most servers drop the connection when the app returns without having finished its response.
+    """
+    with contextlib.suppress(Exception):
+        # Daphne would keep it open. Its `send` is a partial function of Twisted's request.
+        for argument in send.args if isinstance(send, functools.partial) else ():
+            if is_instance(argument, "daphne.http_protocol.WebRequest"):
+                argument.transport.abortConnection()
+        # Starlette's BaseHTTPMiddleware would finish the response, even if we raised. But it fails
+        # on a message that it does not know. A server refuses one too, which does no harm.
+        await send({"type": "machine_auth.response_broken_off"})
 
 
 def _wants_errors(scope: Scope) -> bool:

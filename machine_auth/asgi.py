@@ -18,6 +18,7 @@ from machine_auth._common import options
 from machine_auth._common.context import RequestContext
 from machine_auth._common.errors import AuthError, ConfigurationError, handler_for
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._http.admission import WATCHERS_KEY, note_admission
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.decision import Decision, DecisionReporter
 from machine_auth._http.marks import requirements_of
@@ -75,6 +76,9 @@ class MachineAuthMiddleware:
         takes the same request as `on_error`, and a `Decision`. It may be async.
     reverify_every: how often, in seconds, to verify the token of an open WebSocket or event stream
         again. It is also verified when it expires. If it is refused, the connection is ended.
+    reverify_all_streams: if True, `reverify_every` applies to every response that is still
+        streaming, whatever its method or type. An event stream ends cleanly, and any other
+        response is broken off.
 
     The middleware adds the token's header to `Vary` in every response. If a request passes through
     two of these middlewares, it must pass both, and the decorators use the result of the inner one.
@@ -82,7 +86,9 @@ class MachineAuthMiddleware:
     `binding` and `metadata` use the path as the server gives it.
     """
 
-    __reverify_every: float | None = None  # A pickle of version 0.3 has none.
+    # Pickles of earlier versions lack these.
+    __reverify_every: float | None = None
+    __reverify_all_streams = False
 
     def __init__(
         self,
@@ -99,6 +105,7 @@ class MachineAuthMiddleware:
         metadata: ResourceMetadata | None = None,
         on_decision: Callable[[Any, Decision], object] | None = None,
         reverify_every: float | None = None,
+        reverify_all_streams: bool = False,
     ) -> None:
         self.app = app
         try:
@@ -107,6 +114,9 @@ class MachineAuthMiddleware:
                 if reverify_every is None
                 else options.seconds("reverify_every", reverify_every)
             )
+            self.__reverify_all_streams = options.flag("reverify_all_streams", reverify_all_streams)
+            if reverify_all_streams and reverify_every is None:
+                raise ConfigurationError("reverify_all_streams needs reverify_every, in seconds")
             self._machine_auth_authenticator = Authenticator(
                 verifier,
                 exclude=exclude,
@@ -145,9 +155,20 @@ class MachineAuthMiddleware:
             state = await authenticator.aauthenticate(_RequestView(scope, self.__rule_paths))
             _attach(state, scope)
             app = self.app
-            if self.__reverify_every and state.identity is not None and may_be_long_lived(scope):
-                watched = self.__watch(self.__reverify_every, state, scope, receive, send)
+            interval, all_streams = self.__reverify_every, self.__reverify_all_streams
+            if (
+                interval
+                and state.identity is not None
+                and (all_streams or may_be_long_lived(scope))
+            ):
+                watched = ReverifiedConnection(
+                    app, scope, receive, send, interval=interval, all_streams=all_streams
+                )
                 app, receive, send = watched.run_app, watched.receive, watched.send
+            if WATCHERS_KEY in scope:  # This middleware may watch the request, or one further out.
+                # A copy, since routers and the app may change the scope and its headers.
+                as_arrived = {**scope, "headers": list(scope["headers"])}
+                note_admission(authenticator, _RequestView(as_arrived, self.__rule_paths), state)
             sender = _ResponseSender(state, scope, receive, send, reporter)
             if state.document is not None:
                 await sender.send_document(state.document)
@@ -162,16 +183,6 @@ class MachineAuthMiddleware:
         finally:
             if reporter is not None:
                 await reporter.areport(state)
-
-    def __watch(
-        self, interval: float, state: AuthState, scope: Scope, receive: Receive, send: Send
-    ) -> ReverifiedConnection:
-        # A copy, since routers and the app may change the scope and its headers.
-        request = _RequestView({**scope, "headers": list(scope["headers"])}, self.__rule_paths)
-        authenticator = self._machine_auth_authenticator
-        return ReverifiedConnection(
-            self.app, authenticator, interval, request, state, receive, send
-        )
 
 
 @overload

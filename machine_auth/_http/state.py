@@ -53,7 +53,7 @@ class AuthState:
     answered_with: AuthError | None = field(default=None, init=False)
     # The latest error that a decorator, `get_identity` or `because` has raised within the app.
     raised: "_Raised | None" = field(default=None, init=False)
-    # What decorators have required so far. It is kept only where the token is verified again.
+    # What views have required so far. It is kept only where the token is verified again.
     requirements_met: set[Requirement] | None = field(default=None, init=False)
 
     def refuse(self, error: AuthError) -> Reply:
@@ -74,6 +74,11 @@ class AuthState:
     def note_raised(self, error: AuthError, *, by_decorator: bool, is_logged: bool = False) -> None:
         """Remember a refusal that is about to be raised, for `refusal_behind_response`."""
         self.raised = _Raised(error, by_decorator, is_logged)
+
+    def note_met(self, requirement: Requirement) -> None:
+        """Remember what a view has required, if the token is going to be verified again."""
+        if self.requirements_met is not None:
+            self.requirements_met.add(requirement)
 
     def meets(self, requirements: Iterable[Requirement]) -> bool:
         """Tell whether the request would get past decorators with these requirements."""
@@ -128,8 +133,7 @@ def require(state: AuthState | None, requirement: Requirement) -> MachineIdentit
     if error := requirement.unmet_by(state.identity, state.responder.issuers):
         state.responder.add_advice(error, state.identity)
         raise _to_raise(state, error, by_decorator=True)
-    if state.requirements_met is not None:
-        state.requirements_met.add(requirement)
+    state.note_met(requirement)
     return state.identity
 
 

@@ -12,7 +12,7 @@ import trio
 import trio.testing
 from starlette.applications import Starlette
 from starlette.requests import Request
-from starlette.routing import WebSocketRoute
+from starlette.routing import Mount, WebSocketRoute
 
 from machine_auth import ConfigurationError, RemoteKeys, Rule, StaticKeys, Verifier
 from machine_auth.asgi import MachineAuthMiddleware
@@ -26,6 +26,8 @@ from tests.support.tokens import LATER, Signer
 
 EVENT_STREAM = [(b"Content-Type", b"Text/Event-Stream; charset=utf-8")]
 ACCEPT = {"type": "websocket.accept"}
+CHUNK = {"type": "http.response.body", "body": b"data: a\n\n", "more_body": True}
+END = {"type": "http.response.body", "body": b"", "more_body": False}
 
 
 def closed(reason):
@@ -136,7 +138,8 @@ def test_removed_tenant_ends_it(backend, clock):
 
 
 @pytest.mark.parametrize("by", ["rule", "decorator"])
-def test_losing_a_required_permission_ends_it(backend, clock, by):
+@pytest.mark.parametrize("is_behind_a_second_middleware", [False, True])
+def test_losing_a_required_permission_ends_it(backend, clock, by, is_behind_a_second_middleware):
     customers = Customers(clock, "acme")
 
     async def endpoint(websocket):
@@ -148,11 +151,36 @@ def test_losing_a_required_permission_ends_it(backend, clock, by):
         clock.advance(60)
 
     view = requires_permissions("read")(endpoint) if by == "decorator" else endpoint
-    app = Starlette(routes=[WebSocketRoute("/", view)])
-    rules = [Rule("/", permissions="read")] if by == "rule" else []
-    token = customers.token("acme", permissions=["read"])
-    message = last_message(backend, customers.verifier(), token, withdraw, app, rules=rules)
-    assert message == closed("insufficient_permissions")
+    # A mount changes the scope, and with it the path that rules would see.
+    app = Starlette(routes=[Mount("/jobs", routes=[WebSocketRoute("/feed", view)])])
+    rules = [Rule("/jobs/feed", permissions="read")] if by == "rule" else []
+    verifier, token = customers.verifier(), customers.token("acme", permissions=["read"])
+    if is_behind_a_second_middleware:
+        app, rules = MachineAuthMiddleware(app, verifier, rules=rules), []
+    connection = Connection(token, withdraw, type="websocket")
+    connection.scope["path"] = "/jobs/feed"
+    sent = anyio.run(lambda: connection.serve(app, verifier, rules=rules), backend=backend)
+    assert sent[1:] == [closed("insufficient_permissions")]
+
+
+def test_second_middlewares_own_verifier_is_asked_again_and_counts_the_refusal(
+    backend, signer, store
+):
+    outer, inner = signer.verifier(), signer.verifier(revocations=store)
+    app, revoke = MachineAuthMiddleware(listens, inner), lambda: store.revoke_machine("mch_cron")
+    assert last_message(backend, outer, signer.token(), revoke, app) == closed("revoked")
+    assert (outer.stats().refusals, inner.stats().refusals) == ({}, {"revoked": 1})
+
+
+def test_second_middleware_that_has_not_accepted_the_token_has_no_say(signer):
+    async def lasts(scope, receive, send):
+        await send(dict(ACCEPT))
+        await trio.sleep(10)
+
+    app = MachineAuthMiddleware(lasts, Signer("other").verifier(), required=False)
+    connection = Connection(signer.token(), lambda: None, type="websocket")
+    sent = with_virtual_time(lambda: connection.serve(app, signer.verifier(), reverify_every=1))
+    assert sent == [ACCEPT]
 
 
 @pytest.mark.parametrize("changed", ["team", "region"])
@@ -223,7 +251,7 @@ def test_stand_in_for_the_verifier_is_asked_again_too(backend, signer, store):
 
 
 @pytest.mark.parametrize("version", ["2.3", "2.4"])
-def test_no_message_passes_afterwards_and_an_app_that_goes_on_is_cancelled(signer, store, version):
+def test_no_message_passes_afterwards_however_long_the_app_goes_on(signer, store, version):
     events = []
 
     async def stubborn(scope, receive, send):
@@ -231,7 +259,7 @@ def test_no_message_passes_afterwards_and_an_app_that_goes_on_is_cancelled(signe
         ended_at = trio.current_time()
         connection.incoming.append({"type": "websocket.receive", "text": "too late"})
         try:
-            while True:
+            for _ in range(60):
                 events.append((await receive())["type"])
                 try:
                     await send({"type": "websocket.send", "text": "too late"})
@@ -248,7 +276,7 @@ def test_no_message_passes_afterwards_and_an_app_that_goes_on_is_cancelled(signe
     errors = {"OSError"} if version == "2.4" else set()
     assert (sent, set(events)) == (
         [ACCEPT, closed("revoked")],
-        {"websocket.disconnect", 5} | errors,
+        {"websocket.disconnect", 60} | errors,
     )
 
 
@@ -322,8 +350,8 @@ def test_only_a_machines_event_stream_is_ended(signer, store, method, headers, h
         (
             "http",
             {"type": "http.response.start", "status": 200, "headers": EVENT_STREAM},
-            {"type": "http.response.body", "body": b"data: a\n\n", "more_body": True},
-            {"type": "http.response.body", "body": b"", "more_body": False},
+            CHUNK,
+            END,
         ),
     ],
 )
@@ -395,3 +423,115 @@ def test_apps_crash_is_not_lost(backend, signer, store, caplog, is_ended):
 def test_interval_must_be_a_positive_number(signer, value):
     with pytest.raises(ConfigurationError, match="reverify_every"):
         MachineAuthMiddleware(listens, signer.verifier(), reverify_every=value)
+
+
+@pytest.mark.parametrize("options", [{}, {"reverify_every": 5, "reverify_all_streams": "no"}])
+def test_all_streams_is_a_flag_that_needs_an_interval(signer, options):
+    with pytest.raises(ConfigurationError, match="reverify_all_streams"):
+        MachineAuthMiddleware(
+            listens, signer.verifier(), **{"reverify_all_streams": True} | options
+        )
+
+
+def start(headers):
+    return {"type": "http.response.start", "status": 200, "headers": headers}
+
+
+@pytest.mark.parametrize(
+    ("version", "last_step", "is_cancelled"),
+    [
+        ("2.3", lambda receive, send: receive(), False),
+        ("2.4", lambda receive, send: send(dict(CHUNK)), False),
+        ("2.3", lambda receive, send: send(dict(END)), False),
+        ("2.3", lambda receive, send: send(dict(CHUNK)), True),  # which is dropped in silence
+        ("2.4", lambda receive, send: trio.sleep(0), True),
+    ],
+    ids=["receives", "send fails", "finishes", "sends on", "does nothing"],
+)
+def test_only_an_app_that_has_not_been_told_is_cancelled(
+    signer, store, caplog, version, last_step, is_cancelled
+):
+    async def cleans_up_slowly(scope, receive, send):
+        await send(start(EVENT_STREAM))
+        await trio.sleep(1)
+        with contextlib.suppress(OSError):
+            await last_step(receive, send)
+        await trio.sleep(59)
+
+    async def main():
+        revoke, asgi = lambda: store.revoke_machine("mch_cron"), {"spec_version": version}
+        connection = Connection(signer.token(), revoke, type="http", asgi=asgi)
+        sent = await connection.serve(cleans_up_slowly, signer.verifier(revocations=store))
+        return sent[1:], round(trio.current_time())
+
+    assert with_virtual_time(main) == ([END], 5 if is_cancelled else 60)
+    assert caplog.text.count("the app is cancelled") == is_cancelled
+
+
+def test_app_whose_caller_has_hung_up_is_not_cancelled_for_a_later_refusal(signer, store):
+    class HungUp(Connection):
+        async def send(self, message):
+            if self.sent:
+                raise OSError
+            await super().send(message)
+
+    async def cleans_up_slowly(scope, receive, send):
+        await send(start(EVENT_STREAM))
+        with pytest.raises(OSError):  # noqa: PT011 - the server's, which has no message
+            await send(dict(CHUNK))
+        store.revoke_machine("mch_cron")
+        await trio.sleep(60)
+
+    async def main():
+        connection = HungUp(signer.token(), lambda: None, type="http")
+        await connection.serve(cleans_up_slowly, signer.verifier(revocations=store))
+        return round(trio.current_time())
+
+    assert with_virtual_time(main) == 60
+
+
+@pytest.mark.parametrize("method", ["GET", "POST"])
+@pytest.mark.parametrize(
+    ("headers", "chunks", "bodies"),
+    [
+        (EVENT_STREAM, 1, [CHUNK, END]),
+        ([(b"content-type", b"text/csv")], 1, [CHUNK]),
+        ([], 0, []),
+        ([(b"Content-Length", b"18")], 1, [CHUNK]),
+    ],
+    ids=["event stream", "download", "slow to begin", "with a length"],
+)
+def test_all_streams_ends_only_an_event_stream_cleanly(
+    signer, store, method, headers, chunks, bodies
+):
+    async def streams(scope, receive, send):
+        await send(start(headers))
+        for _ in range(chunks):
+            await send(dict(CHUNK))
+        assert await receive() == {"type": "http.disconnect"}
+        await send(dict(CHUNK))
+        await send(dict(END))
+        finished.append(True)
+
+    revoke, asgi, finished = lambda: store.revoke_machine("mch_cron"), {"spec_version": "2.3"}, []
+    connection = Connection(signer.token(), revoke, type="http", method=method, asgi=asgi)
+    verifier = signer.verifier(revocations=store)
+    sent = with_virtual_time(lambda: connection.serve(streams, verifier, reverify_all_streams=True))
+    assert [each for each in sent if each["type"] == "http.response.body"] == bodies
+    assert (finished, verifier.stats().refusals) == ([True], {"revoked": 1})
+
+
+@pytest.mark.parametrize("headers", [[], [(b"content-length", b"0")]])
+@pytest.mark.parametrize("last", [END, {"type": "http.response.pathsend", "path": "/export"}])
+def test_all_streams_leaves_a_finished_response_alone(signer, store, headers, last):
+    async def has_a_background_task(scope, receive, send):
+        await send(start(headers))
+        await send(dict(last))
+        await trio.sleep(60)
+
+    verifier = signer.verifier(revocations=store)
+    connection = Connection(signer.token(), lambda: store.revoke_machine("mch_cron"), type="http")
+    sent = with_virtual_time(
+        lambda: connection.serve(has_a_background_task, verifier, reverify_all_streams=True)
+    )
+    assert (sent[1:], verifier.stats().refusals) == ([last], {})

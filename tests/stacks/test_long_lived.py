@@ -9,7 +9,11 @@ import threading
 import time
 
 import httpx
+import httpx2
 import pytest
+from mcp import Client
+from mcp.client.streamable_http import streamable_http_client
+from mcp.client.subscriptions import SubscriptionLost
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
@@ -33,10 +37,12 @@ SERVERS = {
 }
 SIGNER = Signer()
 NUMBERS = itertools.count()
+BROKEN_OFF = (httpx.RemoteProtocolError, httpx.ReadError)
+SUBSCRIPTION = {"query": "subscription { ticks }"}
 
 
 class Service:
-    def __init__(self, name, folder, stack):
+    def __init__(self, name, folder, stack, app=APP):
         self.name, self.port, self.log = name, free_port(), folder / "log"
         valkey = stack.enter_context(Valkey(folder))
         self.store = RedisRevocations(valkey.url)
@@ -47,7 +53,7 @@ class Service:
             MACHINE_AUTH_REDIS_URL=valkey.url,
             INTROSPECTION_URL=self.issuer.url,
         )
-        command = [sys.executable, "-m", *SERVERS[name].format(port=self.port).split(), APP]
+        command = [sys.executable, "-m", *SERVERS[name].format(port=self.port).split(), app]
         log = stack.enter_context(self.log.open("w"))
         self.process = stack.enter_context(
             servers.running(command, env=env, stdout=log, stderr=log)
@@ -57,6 +63,7 @@ class Service:
         eventually(self.is_listening, 120)
 
     def is_listening(self):
+        assert self.process.poll() is None, self.log.read_text()
         with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
             return True
         return False
@@ -90,11 +97,28 @@ def running(request, tmp_path_factory):
         yield Service(request.param, tmp_path_factory.mktemp("server"), stack)
 
 
+@pytest.fixture(scope="module", params=SERVERS)
+def running_streams(request, tmp_path_factory):
+    """With `reverify_all_streams`."""
+    with contextlib.ExitStack() as stack:
+        folder = tmp_path_factory.mktemp("server")
+        yield Service(request.param, folder, stack, "tests.stacks.streaming_apps:app")
+
+
+def without_tracebacks(service):
+    logged = len(service.log.read_text())
+    yield service
+    assert "Traceback" not in service.log.read_text()[logged:]
+
+
 @pytest.fixture
 def service(running):
-    logged = len(running.log.read_text())
-    yield running
-    assert "Traceback" not in running.log.read_text()[logged:]
+    yield from without_tracebacks(running)
+
+
+@pytest.fixture
+def streams(running_streams):
+    yield from without_tracebacks(running_streams)
 
 
 @pytest.fixture
@@ -222,3 +246,76 @@ def test_documented_client_reconnects_with_a_new_token(service, machine, monkeyp
             return {await anext(feed), await anext(feed)}
 
     assert len(asyncio.run(two_greetings())) == 2
+
+
+def read_past_revocation(service, machine, method, path, expected, **options):
+    """Revoke the machine once its stream has carried the expected text, and read to the end."""
+    with service.client.stream(method, path, **options) as response:
+        chunks = response.iter_text()
+        assert any(expected in chunk for chunk in chunks)
+        service.store.revoke_machine(machine)
+        list(chunks)
+
+
+@pytest.mark.parametrize(("method", "path"), [("POST", "/export"), ("GET", "/export?length")])
+def test_download_is_broken_off_and_its_background_task_runs(
+    streams, machine, headers, method, path
+):
+    with pytest.raises(BROKEN_OFF):
+        read_past_revocation(streams, machine, method, path, "row", headers=headers)
+    eventually(lambda: machine in streams.client.get("/billed").json())
+
+
+def test_download_with_a_valid_token_runs_to_its_end(streams, headers):
+    assert streams.client.get("/export?rows=6", headers=headers).text == "row\n" * 6
+
+
+def test_starlettes_http_middleware_does_not_finish_the_download(running_streams, machine, headers):
+    if running_streams.name == "daphne":
+        pytest.skip("behind other middleware, Daphne leaves the client to time out")
+    with pytest.raises(BROKEN_OFF):
+        read_past_revocation(
+            running_streams, machine, "GET", "/export?behind", "row", headers=headers
+        )
+    # The server may log this after it has closed the connection, and the next test reads the log.
+    eventually(lambda: "response_broken_off" in running_streams.log.read_text())
+
+
+@pytest.mark.parametrize(
+    ("accept", "is_clean"),
+    [("text/event-stream", True), ('multipart/mixed;subscriptionSpec="1.0"', False)],
+)
+def test_graphql_subscription_ends(streams, machine, headers, accept, is_clean):
+    if streams.name == "hypercorn-trio":
+        pytest.skip("Strawberry needs asyncio")
+    options = {"json": SUBSCRIPTION, "headers": headers | {"Accept": accept}}
+    with contextlib.nullcontext() if is_clean else pytest.raises(BROKEN_OFF):
+        read_past_revocation(streams, machine, "POST", "/graphql", '"tick"', **options)
+    assert streams.client.post("/graphql", **options).json()["code"] == "revoked"
+
+
+def test_mcp_listener_ends_and_another_machine_goes_on(streams, machine, headers):
+    @contextlib.asynccontextmanager
+    async def connected(headers):
+        url = f"http://127.0.0.1:{streams.port}/mcp"
+        async with (
+            httpx2.AsyncClient(headers=headers, timeout=60) as http,
+            Client(streamable_http_client(url, http_client=http)) as client,
+        ):
+            yield client
+
+    async def main():
+        async with (
+            asyncio.timeout(60),
+            connected(SIGNER.bearer(sub="mch_worker", exp=LATER)) as worker,
+            connected(headers) as agent,
+            agent.listen(resource_subscriptions=["queue://depth"]) as events,
+        ):
+            await worker.call_tool("enqueue")
+            assert (await anext(events)).uri == "queue://depth"
+            streams.store.revoke_machine(machine)
+            with pytest.raises(SubscriptionLost):
+                await anext(events)
+            return (await worker.call_tool("enqueue")).content[0].text
+
+    assert asyncio.run(main()) == "queued"
