@@ -34,6 +34,8 @@ _CUTS_BY_MODULE = {
 }
 # The names under which those frameworks keep what a request may go on to.
 _NEXT_PARTS = ("app", "router", "original_router", "default", "callback")
+# Those under which middleware keeps its app. The last two are usual with Channels.
+_WRAPPED_APP = ("app", "inner", "application")
 
 
 class RootCuts:
@@ -63,7 +65,7 @@ def _cuts_within(
     is_circle = any(part is ancestor for ancestor in ancestors)
     ancestors = (*ancestors, part)
     if cut is None:
-        wrapped = held.get("app", held.get("inner"))
+        wrapped = next((held[name] for name in _WRAPPED_APP if name in held), None)
         if wrapped is None or is_circle or "routes" in held or "router" in held:
             yield route_text, RootCut.ANYWHERE
         else:

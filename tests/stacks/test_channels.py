@@ -168,7 +168,9 @@ class Page(AsyncHttpConsumer):
 
 @pytest.mark.parametrize(("view", "status"), [(Page.as_asgi(), 200), (unknown_app, 401)])
 def test_root_path_within_an_excluded_path_is_cut_out_only_for_an_unknown_app(signer, view, status):
-    router = ProtocolTypeRouter({"http": BaseMiddleware(URLRouter([re_path("", view)]))})
+    sockets = AllowedHostsOriginValidator(URLRouter([path("feed", Async.as_asgi())]))
+    pages = BaseMiddleware(URLRouter([re_path("", view)]))
+    router = ProtocolTypeRouter({"http": pages, "websocket": sockets})
     app = MachineAuthMiddleware(router, signer.verifier(), exclude="/public/*")
     # The router of Channels insists on the root path in front, unless another router came first.
     scope = scope_for("/public/api-docs", root_path="/api", path_remaining="public/api-docs")
