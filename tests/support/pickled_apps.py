@@ -96,6 +96,12 @@ async def plain_asgi(scope, receive, send):
     await JSONResponse({"machine": asgi.get_identity(scope).machine_id})(scope, receive, send)
 
 
+async def idle_websocket(scope, receive, send):
+    await send({"type": "websocket.accept"})
+    scope["after_accepting"]()
+    await receive()
+
+
 def added(app, **options):
     app.add_middleware(asgi.MachineAuthMiddleware, **options)
     return app

@@ -1,8 +1,13 @@
-"""Pickles one of everything with whichever version of the library it imports."""
+"""Pickles one of everything with whichever version of the library it imports.
+
+Add each new class or option that a pickle can hold, under the first version that has it.
+"""
 
 import pickle
 import sys
 from pathlib import Path
+
+from packaging.version import Version
 
 import machine_auth
 from machine_auth import (
@@ -12,18 +17,21 @@ from machine_auth import (
     Rule,
     StaticKeys,
     Verifier,
+    asgi,
+    providers,
     wsgi,
 )
 from machine_auth.binding import ClientCertificate, DPoP
 from machine_auth.introspection import ClerkIntrospection, OAuthIntrospection
+from machine_auth.providers import _pod
 from machine_auth.revocation import RedisRevocations
 from tests.support.copies import answers, pickled_app
-from tests.support.pickled_apps import APPS, WithBlockList, plain_wsgi
-from tests.support.presets import BY_NAME
+from tests.support.pickled_apps import APPS, WithBlockList, idle_websocket, plain_wsgi
+from tests.support.presets import API, BY_NAME
 from tests.support.proofs import BASE
-from tests.support.tokens import ISSUER
+from tests.support.tokens import ISSUER, refusal
 
-RELEASED_PRESETS = [
+PRESETS_OF_0_3 = [
     "auth0",
     "okta",
     "entra",
@@ -49,27 +57,53 @@ def apps(keys_url):
             yield f"{name} {has_served}", pickled_app(app)
 
 
-def objects(pem, keys_url, redis_url, clerk_url, oauth_url):
+def objects_of_0_3(pem, token, keys_url, redis_url, clerk_url, oauth_url):
     plain = Verifier(ISSUER, keys=StaticKeys(pem))
     yield "static", plain
     yield "stats", plain.stats()
+    yield "identity", plain.verify(token)
+    yield "error", refusal(plain, "junk")
     yield "remote", Verifier(ISSUER, keys=RemoteKeys(keys_url, headers={"X-Key": "given"}))
+    yield "discovery", Verifier(keys_url, keys=RemoteKeys.discover(keys_url))
+    options = {"grants": {"mch_cron": "write"}, "permissions_claim": None, "max_lifetime": 100}
+    yield "granted", Verifier(ISSUER, keys=StaticKeys(pem), **options)
     yield "subclass", WithBlockList(pem, {"mch_blocked"})
     yield "redis", Verifier(ISSUER, keys=StaticKeys(pem), revocations=RedisRevocations(redis_url))
     yield "clerk", Verifier(ISSUER, introspection=ClerkIntrospection("ak_api", api_url=clerk_url))
     yield "oauth", Verifier(ISSUER, introspection=OAuthIntrospection("api", "x", url=oauth_url))
     bindings = [DPoP(BASE, required=True, replays=redis_url), ClientCertificate(header="X-Cert")]
     yield "bound", (wsgi.MachineAuthMiddleware(plain_wsgi, plain, binding=bindings), plain)
-    for name in RELEASED_PRESETS:
+    for name in PRESETS_OF_0_3:
         yield name, BY_NAME[name].build(keys=StaticKeys(pem))
+    yield "pod", providers.kubernetes(audience=API)
+
+
+def objects_of_0_4(pem):
+    from tests.support.tenants import build_from_jwk, load_listed
+
+    plain = Verifier(ISSUER, keys=StaticKeys(pem))
+    tenants = machine_auth.Tenants(load_listed, build_from_jwk)
+    verifier = MultiIssuerVerifier(plain, tenants=tenants)
+    rules = [Rule("/ruled", machines="mch_cron")]
+    yield "tenants", (wsgi.MachineAuthMiddleware(plain_wsgi, verifier, rules=rules), tenants)
+    yield "tenant stats", (verifier, verifier.stats())
+    blocking = WithBlockList(pem, set())
+    app = asgi.MachineAuthMiddleware(idle_websocket, blocking, reverify_every=0.05)
+    yield "reverifying", (app, blocking)
+    yield "aws", BY_NAME["aws"].build(keys=StaticKeys(pem))
 
 
 def main():
-    version, file, pem, keys_url, *urls = sys.argv[1:]
+    """The working folder holds the package and a pod's files, and the pickles are left there."""
+    version, pem, token, keys_url, *urls = sys.argv[1:]
     assert machine_auth.__version__ == version
     assert Path(machine_auth.__file__).is_relative_to(Path.cwd())
-    pickles = {name: pickle.dumps(each) for name, each in objects(pem, keys_url, *urls)}
-    Path(file).write_bytes(pickle.dumps(pickles | dict(apps(keys_url))))
+    _pod.SERVICE_ACCOUNT = Path.cwd()
+    objects = dict(objects_of_0_3(pem, token, keys_url, *urls))
+    if Version(version) >= Version("0.4"):
+        objects.update(objects_of_0_4(pem))
+    pickles = {name: pickle.dumps(each) for name, each in objects.items()}
+    Path("pickles").write_bytes(pickle.dumps(pickles | dict(apps(keys_url))))
 
 
 if __name__ == "__main__":
