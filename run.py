@@ -1,14 +1,17 @@
 """Set up a virtual environment in .run-env, then run the demo or the tests.
 
 python3 run.py demo
-python3 run.py test          lint, types and the tests on this Python
-python3 run.py test --all    those, and the rest of the checks in tox.ini
-python3 run.py test --rest   only the rest
+python3 run.py test            lint, types and the tests on this Python
+python3 run.py test --rest     the other checks that CI runs
+python3 run.py test --all      both, and the tests on every other Python that is installed
+python3 run.py test --latest   with the latest releases, not the locked ones; goes with any of these
 
 Further arguments go to tox, such as -e NAME for one check.
 """
 
+import argparse
 import os
+import shlex
 import subprocess
 import sys
 import venv
@@ -16,21 +19,38 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 PYTHON = ROOT / ".run-env" / "bin" / "python"
-TASKS = {
-    "demo": (["--editable", ".[examples]"], ["-m", "examples.demo"]),
-    "test": (["tox>=4.36"], ["-m", "tox", "run"]),
-}
 QUICK_CHECKS = ["lint", "types", f"py3{sys.version_info.minor}"]
+# A warning is ours if Python attributes it to one of these modules. The others are only shown.
+OUR_WARNINGS_ARE_ERRORS = "filterwarnings=default\nerror:::(machine_auth|examples)([.].+)?"
 
 
-def select_checks(arguments: list[str]) -> list[str]:
-    """Tell tox which checks to run, and return the arguments that are meant for it."""
-    if arguments[:1] == ["--all"]:
-        return arguments[1:]
-    if arguments[:1] == ["--rest"]:
-        return ["--skip-env", f"({'|'.join(QUICK_CHECKS)})$", *arguments[1:]]
-    os.environ.setdefault("TOXENV", ",".join(QUICK_CHECKS))  # -e on the command line wins over it
-    return arguments
+def demo(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Return the arguments for `pip install`, and those for Python."""
+    return ["--editable", ".[examples]"], ["-m", "examples.demo", *arguments]
+
+
+def test(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Return the arguments for `pip install` and for Python, and set the variables for tox."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    for flag in ("--all", "--rest", "--latest"):
+        parser.add_argument(flag, action="store_true")
+    flags, for_tox = parser.parse_known_args(arguments)
+    install, command = ["--requirement", ".ci/requirements/tox.txt"], ["-m", "tox", "run"]
+    if flags.rest:
+        command += ["--skip-env", r"(lint|types|py3\d+)$"]
+    elif not flags.all:
+        os.environ.setdefault("TOXENV", ",".join(QUICK_CHECKS))  # -e wins over it
+    if flags.latest:
+        install += ["--upgrade"]
+        command += ["--workdir", ".tox/latest", "--recreate"]
+        os.environ["LOCK_FILE"] = ""
+        os.environ["PYTEST_ADDOPTS"] = shlex.join(["--override-ini", OUR_WARNINGS_ARE_ERRORS])
+    else:
+        install += ["--constraint", ".ci/locks/newest.txt"]
+    return install, [*command, *for_tox]
+
+
+TASKS = {"demo": demo, "test": test}
 
 
 def main() -> None:
@@ -39,8 +59,7 @@ def main() -> None:
         sys.exit("machine_auth needs Python 3.11 or newer")
     if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
         sys.exit(__doc__)
-    requirements, command = TASKS[sys.argv[1]]
-    arguments = select_checks(sys.argv[2:]) if sys.argv[1] == "test" else sys.argv[2:]
+    requirements, command = TASKS[sys.argv[1]](sys.argv[2:])
     os.chdir(ROOT)
     print("Setting up .run-env ...", flush=True)
     if not (PYTHON.exists() and PYTHON.with_name("pip").exists()):
@@ -53,7 +72,7 @@ def main() -> None:
     pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
     others = map(str, [Path(sys.executable).parent, *sorted(pyenv.glob("versions/3.*/bin"))])
     os.environ["PATH"] = os.pathsep.join([os.environ.get("PATH", os.defpath), *others])
-    os.execv(PYTHON, [str(PYTHON), *command, *arguments])  # noqa: S606
+    os.execv(PYTHON, [str(PYTHON), *command])  # noqa: S606
 
 
 if __name__ == "__main__":

@@ -4,11 +4,13 @@ import asyncio
 import importlib
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import httpx
 
-import machine_auth
+warnings.filterwarnings("error", module=r"machine_auth\b")
+machine_auth = importlib.import_module("machine_auth")
 
 assert not {"starlette", "werkzeug", "flask", "django", "fastapi", "redis"} & sys.modules.keys()
 assert Path(machine_auth.__file__).is_relative_to(sys.prefix)
