@@ -65,6 +65,16 @@ def test_identity_and_error(old):
     assert (type(loaded), loaded.code, loaded.status) == (type(today), today.code, today.status)
 
 
+def test_decision(old):
+    decision, today = old.load("decision"), refusal(old.load("static"), "")
+    assert (decision.identity, decision.error.code, decision.refused) == (None, today.code, True)
+    assert COPIERS["pickle"](decision).refused  # Pickling reads every field.
+
+
+def test_function_for_permissions(old):
+    assert old.load("computed").verify(TOKEN).permissions == {"eu"}
+
+
 def test_grants_and_lifetime(old):
     verifier = old.load("granted")
     assert verifier.verify(SIGNER.token(permissions=["read"])).permissions == {"write"}

@@ -140,6 +140,10 @@ def requests_and_answers(signer, *, has_decorators):
     return [(path, headers) for path, headers, _ in cases], [answer for *_, answer in cases]
 
 
+def region_as_permission(claims):
+    return [claims["region"]]
+
+
 class WithBlockList(Verifier):
     """A user's subclass, whose `check` leads back to itself."""
 

@@ -11,6 +11,7 @@ from packaging.version import Version
 
 import machine_auth
 from machine_auth import (
+    Decision,
     MultiIssuerVerifier,
     RemoteKeys,
     ResourceMetadata,
@@ -26,7 +27,13 @@ from machine_auth.introspection import ClerkIntrospection, OAuthIntrospection
 from machine_auth.providers import _pod
 from machine_auth.revocation import RedisRevocations
 from tests.support.copies import answers, pickled_app
-from tests.support.pickled_apps import APPS, WithBlockList, idle_websocket, plain_wsgi
+from tests.support.pickled_apps import (
+    APPS,
+    WithBlockList,
+    idle_websocket,
+    plain_wsgi,
+    region_as_permission,
+)
 from tests.support.presets import API, BY_NAME
 from tests.support.proofs import BASE
 from tests.support.tokens import ISSUER, refusal
@@ -63,10 +70,12 @@ def objects_of_0_3(pem, token, keys_url, redis_url, clerk_url, oauth_url):
     yield "stats", plain.stats()
     yield "identity", plain.verify(token)
     yield "error", refusal(plain, "junk")
+    yield "decision", Decision(identity=None, error=refusal(plain, ""), refused=True)
     yield "remote", Verifier(ISSUER, keys=RemoteKeys(keys_url, headers={"X-Key": "given"}))
     yield "discovery", Verifier(keys_url, keys=RemoteKeys.discover(keys_url))
     options = {"grants": {"mch_cron": "write"}, "permissions_claim": None, "max_lifetime": 100}
     yield "granted", Verifier(ISSUER, keys=StaticKeys(pem), **options)
+    yield "computed", Verifier(ISSUER, keys=StaticKeys(pem), permissions_claim=region_as_permission)
     yield "subclass", WithBlockList(pem, {"mch_blocked"})
     yield "redis", Verifier(ISSUER, keys=StaticKeys(pem), revocations=RedisRevocations(redis_url))
     yield "clerk", Verifier(ISSUER, introspection=ClerkIntrospection("ak_api", api_url=clerk_url))
