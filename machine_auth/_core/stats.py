@@ -1,16 +1,22 @@
 """A snapshot of a verifier's counters and health."""
 
+import sys
 from collections import Counter
 from collections.abc import Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field, fields
 from itertools import zip_longest
 
+from machine_auth._common.concurrency import ForkSafe
 from machine_auth._refresh.value import SourceStats
 
 # This is set while an open connection's token is verified again, which is no request. It cannot be
 # an argument, because users override `averify(token)`.
 is_uncounted = ContextVar("machine_auth.is_uncounted", default=False)
+
+# Free-threaded Python may turn the GIL on later, but never off.
+_HAS_GIL: bool = getattr(sys, "_is_gil_enabled", lambda: True)()
+_counting = ForkSafe()
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -65,9 +71,19 @@ class TenantStats:
 
 
 def count_result(results: dict[str, int], code: str) -> None:
-    """Count one verification. That needs no lock, because the GIL holds through `+= 1` here."""
-    if not is_uncounted.get():
+    """Count one verification. With a GIL that needs no lock, as it holds through `+= 1` here."""
+    if is_uncounted.get():
+        return
+    if _HAS_GIL:
         results[code] += 1
+    else:
+        count_under_lock(results, code)
+
+
+def count_under_lock(counts: dict[str, int], code: str) -> None:
+    """Add one to a counter that threads share, also on free-threaded Python."""
+    with _counting.lock:
+        counts[code] += 1
 
 
 def combine(
