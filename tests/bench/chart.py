@@ -14,9 +14,9 @@ def draw(costs, uses, path):
     axes = figure.subplots()
     colours = ["#1f6feb" if name.startswith("machine_auth") else "#9aa4af" for name in names]
     axes.bar_label(
-        axes.barh(names, [bars[name] for name in names], color=colours), fmt="%.2f", padding=3
+        axes.barh(names, [bars[name] for name in names], color=colours), fmt="%.1f", padding=3
     )
-    axes.set_xlabel("Time per request, in bare RS256 signature checks (less is better)")
+    axes.set_xlabel("Microseconds per request (less is better)")
     axes.spines[["top", "right"]].set_visible(False)
     axes.margins(x=0.08)
     figure.savefig(path, dpi=110)

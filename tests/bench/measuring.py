@@ -39,6 +39,10 @@ class Rounds:
     def median(self, name):
         return statistics.median(self.samples[name])
 
+    def difference(self, name, less):
+        pairs = zip(self.samples[name], self.samples[less], strict=True)
+        return statistics.median(sample - offset for sample, offset in pairs)
+
     def ratio(self, name, unit, less=None):
         offsets = self.samples[less] if less else [0] * len(self.samples[name])
         triples = zip(self.samples[name], offsets, self.samples[unit], strict=True)
@@ -58,6 +62,15 @@ class Figures:
         """Report a figure of which less is better."""
         self.report(name, value)
         self.costs[name] = value
+
+    def duration(self, name, run, case, less=None):
+        """Report a time in microseconds, and then as a multiple of the run's case "bare".
+
+        Commits are compared by the multiple, which depends less on how busy the host is.
+        """
+        seconds = run.difference(case, less) if less else run.median(case)
+        checks = self.costs[name] = run.ratio(case, "bare", less)
+        print(f"{name:<76}{seconds * 1e6:9.2f} µs, {checks:.3f} signature checks", flush=True)
 
     def share_kept(self, name, value):
         """Report a figure of which more is better."""

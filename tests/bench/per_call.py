@@ -1,4 +1,4 @@
-"""What one verification costs, in units of a bare signature check."""
+"""What one verification costs, in microseconds and in multiples of a bare signature check."""
 
 import functools
 import tempfile
@@ -99,7 +99,7 @@ def endpoint_case(decorate, verifier, token):
 
 
 def against_peers(jwks_url, figures):
-    """Return the cost per request of each library, for each number of uses of a token."""
+    """Return the microseconds per request of each library, for each number of uses of a token."""
     tokens, others = [usual_token(n) for n in range(500)], peers.installed()
     verifier = SIGNER.verifier(jwks_url=jwks_url)
     verifier.verify(tokens[0])
@@ -118,20 +118,20 @@ def against_peers(jwks_url, figures):
     run = Rounds(cases, ROUNDS)
 
     print(f"A bare signature check takes {run.median('bare') * 1e6:.1f} µs.")
-    figures.cost("token seen before / bare check", run.ratio("seen", "bare"))
+    figures.duration("token seen before", run, "seen")
+    figures.duration("new token", run, ("machine_auth", 1))
     figures.cost("new token / joserfc", run.ratio(("machine_auth", 1), ("joserfc", 1)))
-    figures.cost("added by the ASGI middleware / bare check", run.ratio("asgi", "bare", "no asgi"))
-    figures.cost(
-        "added by a Starlette decorator / bare check",
-        run.ratio("decorator", "bare", "no decorator"),
-    )
+    figures.duration("added by the ASGI middleware", run, "asgi", "no asgi")
+    figures.duration("added by a Starlette decorator", run, "decorator", "no decorator")
     costs = {
-        name: [run.ratio((name, uses), "bare") for uses in USES]
+        name: [run.median((name, uses)) * 1e6 for uses in USES]
         for name in ("machine_auth", *others)
     }
-    print(f"Bare checks per request, with each token used {USES} times:")
+    print(f"µs per request, and then signature checks, with each token used {USES} times:")
     for name, row in costs.items():
-        print(f"  {f'{name} {version(name)}':<28}", *(f"{cost:6.2f}" for cost in row))
+        times = (f"{cost:7.1f}" for cost in row)
+        checks = (f"{run.ratio((name, uses), 'bare'):6.2f}" for uses in USES)
+        print(f"  {f'{name} {version(name)}':<28}", *times, " |", *checks)
     return costs, USES
 
 
@@ -192,8 +192,7 @@ def many_rules(jwks_url, figures):
     cases = {name: case([*others, Rule("/api/*"), rule]) for name, rule in jobs.items()}
     run = Rounds(cases | {"none": case([]), "bare": bare_check(token)}, ROUNDS)
     for name in jobs:
-        added = run.ratio(name, "bare", "none")
-        figures.cost(f"added by 100 rules, two matching, with a {name} / bare check", added)
+        figures.duration(f"added by 100 rules, two matching, with a {name}", run, name, "none")
 
 
 def refusals(jwks_url, figures):
@@ -230,8 +229,8 @@ def refusals(jwks_url, figures):
         cases = {name: timed(refuse, [token] * 50) for name, token in bad.items()}
         cases |= {"valid": with_empty_cache(jwks_url, valid), "bare": bare_check(usual_token())}
         run = Rounds(cases, 15)
-        dearest = max(run.ratio(name, "bare") for name in bad)
-        print(f"{shape}, in checks: valid {run.ratio('valid', 'bare'):.1f}, refusal {dearest:.1f}")
+        figures.duration(f"new valid token, {shape}", run, "valid")
+        figures.duration(f"most expensive refusal, {shape}", run, max(bad, key=run.median))
         for name in bad:
             figures.cost(f"refusal, {name} / new valid token, {shape}", run.ratio(name, "valid"))
 

@@ -26,30 +26,13 @@ def starlette_app():
         app.add_middleware(MachineAuthMiddleware, verifier=Verifier.from_env())
     if AUTH == "reverifying":
         app.add_middleware(MachineAuthMiddleware, verifier=Verifier.from_env(), reverify_every=5)
-    if AUTH == "floor":
-        app.add_middleware(floor_middleware)
+    if AUTH in ("ryjwt", "ryjwt with a cache"):
+        from tests.bench.by_hand import ryjwt_middleware
+
+        app.add_middleware(ryjwt_middleware, has_cache=AUTH == "ryjwt with a cache")
     if AUTH == "PyJWT":
         app.add_middleware(pyjwt_middleware)
     return app
-
-
-def floor_middleware(app):
-    """The least that any such middleware does: look the header up in a dict, and add Vary."""
-    machines = {f"Bearer {os.environ['TOKEN']}".encode(): "mch_cron"}
-
-    async def middleware(scope, receive, send):
-        if scope["type"] != "http":
-            return await app(scope, receive, send)
-
-        async def send_with_vary(message):
-            if message["type"] == "http.response.start":
-                message["headers"] = [*message["headers"], (b"vary", b"Authorization")]
-            await send(message)
-
-        scope["machine"] = machines[dict(scope["headers"])[b"authorization"]]
-        await app(scope, receive, send_with_vary)
-
-    return middleware
 
 
 def pyjwt_middleware(app):
