@@ -4,12 +4,11 @@ python3 run.py demo
 python3 run.py test            lint, types and the tests on this Python
 python3 run.py test --rest     the other checks that CI runs
 python3 run.py test --all      both, and the tests on every other Python that is installed
-python3 run.py test --latest   with the latest releases, not the locked ones; goes with any of these
+python3 run.py test --latest   add this to use the latest releases instead of the locked ones
 
 Further arguments go to tox, such as -e NAME for one check.
 """
 
-import argparse
 import os
 import shlex
 import subprocess
@@ -21,7 +20,7 @@ ROOT = Path(__file__).resolve().parent
 PYTHON = ROOT / ".run-env" / "bin" / "python"
 QUICK_CHECKS = ["lint", "types", f"py3{sys.version_info.minor}"]
 # A warning is ours if Python attributes it to one of these modules. The others are only shown.
-OUR_WARNINGS_ARE_ERRORS = "filterwarnings=default\nerror:::(machine_auth|examples)([.].+)?"
+OUR_WARNINGS_ARE_ERRORS = "filterwarnings=default\nerror:::(machine_auth|examples)\\b"
 
 
 def demo(arguments: list[str]) -> tuple[list[str], list[str]]:
@@ -31,16 +30,15 @@ def demo(arguments: list[str]) -> tuple[list[str], list[str]]:
 
 def test(arguments: list[str]) -> tuple[list[str], list[str]]:
     """Return the arguments for `pip install` and for Python, and set the variables for tox."""
-    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    for flag in ("--all", "--rest", "--latest"):
-        parser.add_argument(flag, action="store_true")
-    flags, for_tox = parser.parse_known_args(arguments)
-    install, command = ["--requirement", ".ci/requirements/tox.txt"], ["-m", "tox", "run"]
-    if flags.rest:
+    for_tox = [each for each in arguments if each not in ("--all", "--rest", "--latest")]
+    install = ["--requirement", ".ci/requirements/tox.txt"]
+    # pip keeps only one core busy, so environments that are only being set up run side by side.
+    command = ["-m", "tox", "run-parallel" if "--notest" in arguments else "run"]
+    if "--rest" in arguments:
         command += ["--skip-env", r"(lint|types|py3\d+)$"]
-    elif not flags.all:
+    elif "--all" not in arguments:
         os.environ.setdefault("TOXENV", ",".join(QUICK_CHECKS))  # -e wins over it
-    if flags.latest:
+    if "--latest" in arguments:
         install += ["--upgrade"]
         command += ["--workdir", ".tox/latest", "--recreate"]
         os.environ["LOCK_FILE"] = ""
