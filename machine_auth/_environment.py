@@ -56,7 +56,7 @@ _OPTIONS_OF = {
 _HAS_LIMIT: dict[str, Callable[[Engine], bool]] = {
     _AUDIENCE: lambda engine: bool(engine.rules.audience),
     _MAX_LIFETIME: lambda engine: math.isfinite(engine.rules.max_lifetime),
-    _GRANTS: lambda engine: engine.rules.permissions._grants is not None,  # noqa: SLF001
+    _GRANTS: lambda engine: engine.rules.permissions.has_grants,
     _REDIS_URL: lambda engine: engine.trust.revocations is not None,
 }
 

@@ -5,13 +5,11 @@ import importlib
 import inspect
 import json
 import math
-import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 from machine_auth._common.errors import ConfigurationError
-from machine_auth._common.text import unwrapped
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -96,11 +94,6 @@ def json_object(name: str, value: object) -> bytes:
     raise ConfigurationError(
         f"{name} must be a dict of JSON values: text, finite numbers, booleans, None, lists, dicts"
     )
-
-
-def from_environment(name: str) -> str | None:
-    """Read a variable without its quotes and white space. An empty one counts as unset."""
-    return unwrapped(os.environ.get(name, "")) or None
 
 
 def require_extra(module: str, *extras: str) -> None:

@@ -213,6 +213,11 @@ class PermissionRules:
             self._claimed = partial(_found_at, self.path)
         self._grants = None if grants is None else _checked_grants(grants)
 
+    @property
+    def has_grants(self) -> bool:
+        """Whether `grants` limit what a machine holds."""
+        return self._grants is not None
+
     def held_by(self, machine_id: str, claims: dict[str, Any]) -> frozenset[str]:
         """Return the machine's permissions, or raise if the claim has the wrong type."""
         if self._grants is None:

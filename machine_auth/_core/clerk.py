@@ -5,8 +5,8 @@ import re
 from collections.abc import Mapping
 
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
-from machine_auth._common.options import from_environment
 from machine_auth._common.text import quoted
+from machine_auth._common.variables import from_environment
 
 MACHINE_PREFIX = "mch_"
 # One key signs every kind of Clerk token. The `cat` header tells them apart.

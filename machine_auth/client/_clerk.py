@@ -15,6 +15,7 @@ from machine_auth._calls.http import Fetcher, Post, Reply
 from machine_auth._common import options as checked
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.times import LATEST_TIME
+from machine_auth._common.variables import from_environment
 from machine_auth.client._endpoint import Call, TokenEndpoint, json_member, text_member
 from machine_auth.client._errors import TokenRequestError
 from machine_auth.client._token import Token
@@ -84,7 +85,7 @@ class ClerkTokens:
 
         options: any arguments of `ClerkTokens`. They take precedence over the variables.
         """
-        options.setdefault("api_url", checked.from_environment("CLERK_API_URL") or CLERK_API_URL)
+        options.setdefault("api_url", from_environment("CLERK_API_URL") or CLERK_API_URL)
         return cls(**options)
 
     def __call__(self) -> str:
@@ -153,7 +154,7 @@ def _checked_min_remaining(given: object, token_format: str, lifetime: float) ->
 
 
 def _checked_secret(given: str | None) -> str:
-    secret = checked.from_environment("CLERK_MACHINE_SECRET_KEY") if given is None else given
+    secret = from_environment("CLERK_MACHINE_SECRET_KEY") if given is None else given
     if not secret:
         raise ConfigurationError("pass machine_secret_key, or set CLERK_MACHINE_SECRET_KEY")
     if not isinstance(secret, str) or not re.fullmatch(r"ak_[!-~]+", secret.strip()):

@@ -12,6 +12,7 @@ from machine_auth._calls.http import Post, Send
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
 from machine_auth._common.times import LATEST_TIME
+from machine_auth._common.variables import from_environment
 from machine_auth._core.claims import ClaimRules
 from machine_auth._core.identity import REGISTERED_CLAIMS
 from machine_auth._core.opaque import Introspection
@@ -91,7 +92,7 @@ def named_by_environment(kind: str) -> ClerkIntrospection:
     """Return what `MACHINE_AUTH_INTROSPECTION` asks for."""
     if kind.lower() != "clerk":
         raise ConfigurationError("MACHINE_AUTH_INTROSPECTION must be clerk, or unset")
-    return ClerkIntrospection(api_url=options.from_environment("CLERK_API_URL") or CLERK_API_URL)
+    return ClerkIntrospection(api_url=from_environment("CLERK_API_URL") or CLERK_API_URL)
 
 
 class _ClerkEndpoint(Endpoint):
@@ -177,8 +178,8 @@ def _refused_as(state: str) -> InvalidTokenError:
 
 def _checked_secret(given: object) -> str:
     if given is None:
-        machine_secret = options.from_environment("CLERK_MACHINE_SECRET_KEY")
-        given = machine_secret or options.from_environment("CLERK_SECRET_KEY")
+        machine_secret = from_environment("CLERK_MACHINE_SECRET_KEY")
+        given = machine_secret or from_environment("CLERK_SECRET_KEY")
     if not isinstance(given, str) or not re.fullmatch(r"[as]k_[!-~]+", given.strip()):
         raise ConfigurationError(
             "ClerkIntrospection needs a secret key that starts with ak_ or sk_: pass secret_key, "

@@ -10,7 +10,7 @@ import httpx
 
 from machine_auth._calls.http import Fetcher, Reply, Send
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
-from machine_auth._common.options import from_environment
+from machine_auth._common.variables import from_environment
 from machine_auth._core.parsing import json_object, unverified_claims
 from machine_auth._keys.remote import ACCEPT, RemoteKeys
 

@@ -9,10 +9,12 @@ from django.test import override_settings
 
 from examples.demo.servers import ROOT
 from machine_auth import ConfigurationError, Verifier
+from machine_auth.client import ClerkTokens
 from machine_auth.django import get_verifier
 from machine_auth.revocation import MemoryRevocations
 from tests.support.apps import BUILDERS, Service
 from tests.support.docs import PAGES
+from tests.support.http_server import reply
 from tests.support.tokens import ABSENT, ISSUER, LATER, Signer, outcome
 
 
@@ -239,3 +241,19 @@ def test_command_prints_the_warning_on_standard_error(monkeypatch, tmp_path, com
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=60)
     assert f"'{name}' is set" in done.stderr
     assert "hunter2" not in done.stdout + done.stderr
+
+
+def test_clerks_variables_are_read_in_the_same_way(monkeypatch, caplog, server):
+    server.behaviour = reply({"token": Signer().token()})
+    monkeypatch.delenv("MACHINE_AUTH_ISSUER")
+    monkeypatch.setenv("\ufeffCLERK_PUBLISHABLE_KEY", "pk_test_Y2xlcmsuZXhhbXBsZS5jb20k # test")
+    monkeypatch.setenv("CLERK_API_URL ", server.url)
+    monkeypatch.setenv("clerk_machine_secret_key", "ak_hunter2")
+    token = Signer(issuer="https://clerk.example.com").token()
+    assert outcome(Verifier.from_env(), token) == "ok"
+    with pytest.raises(ConfigurationError, match="set CLERK_MACHINE_SECRET_KEY"):
+        ClerkTokens.from_env()
+    assert "'clerk_machine_secret_key' is set" in caplog.text
+    monkeypatch.setenv("\ufeffCLERK_MACHINE_SECRET_KEY", "'ak_hunter2' # for cron")
+    assert ClerkTokens.from_env()()
+    assert "hunter2" not in caplog.text
