@@ -435,12 +435,9 @@ def check_probe_against_requests(kind, seed, signer, *, is_broken):
             for finding in findings
             if (found := re.match(r"- (GET|POST|\*) (\S+) is \w+, but ", finding))
         }
-        rows, wrong = site.table()["routes"], set()
+        rows, wrong, callers = site.table()["routes"], set(), _callers(signer, list(site.rules))
         for url, method in itertools.product(sorted(site.paths), ["GET", "POST"]):
-            for headers, closed_to_it in [
-                ({}, ("machine", "restricted")),
-                (signer.bearer(), ("restricted",)),
-            ]:
+            for headers, closed_to_it, unmet in callers:
                 view = site.request(method, url, headers)
                 wrong |= {
                     (row["method"], row["path"])
@@ -449,9 +446,29 @@ def check_probe_against_requests(kind, seed, signer, *, is_broken):
                     and row["method"] in (method, "*")
                     and ("format" in row["path"]) == site.had_format_suffix
                     and row["access"] in closed_to_it
+                    and (not unmet or any(each.startswith(unmet) for each in row["requires"]))
                 }
         assert reported == wrong, f"seed {seed}"
         return len(wrong)
+
+
+def _callers(signer, rules):
+    """List each caller's headers, the access that should keep it out, and for which requirement."""
+    permitted = {"sub": "mch_permitted", "tier": 1, "permissions": [*rules, "view", "other"]}
+    lacking = {
+        "permissions view (": {"permissions": [*rules, "other"]},
+        "any permission": {"permissions": rules},
+        "machines": {"sub": "mch_other"},
+        "claims": {"tier": 2},
+    }
+    return [
+        ({}, ("machine", "restricted"), ""),
+        (signer.bearer(), ("restricted",), ""),
+        *(
+            (signer.bearer(**permitted | changes), ("restricted",), unmet)
+            for unmet, changes in lacking.items()
+        ),
+    ]
 
 
 def _findings(app, **options):
