@@ -7,7 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._http.admission import note_admission
 from machine_auth._http.decision import DecisionReporter
+from machine_auth._http.requirements import Requirement
 from machine_auth._http.state import STATE_KEY, AuthState, acting_as_state
 from machine_auth._routing.drf import OUR_AUTHENTICATION
 from machine_auth._routing.wrappers import is_instance
@@ -21,10 +23,14 @@ def verified_machine(request: Any) -> MachineIdentity | None:
         return request.auth
     if any(is_instance(each, OUR_AUTHENTICATION) for each in request.authenticators):
         return state_for(request).identity  # an earlier class may have answered before ours
-    plain = plain_request(request)
-    # The plain ASGI or WSGI middleware may be around the site.
-    state = _known_state(plain) or DjangoRequestView(plain).connection().get(STATE_KEY)
+    state = _any_state(plain_request(request))
     return None if state is None else state.identity
+
+
+def note_met(request: Any, requirement: Requirement) -> None:
+    """Have `reverify_every`, if it is around the site, check a permission class's test again."""
+    if (state := _any_state(plain_request(request))) is not None:
+        state.note_met(requirement)
 
 
 def state_for(request: Any) -> AuthState:
@@ -34,10 +40,17 @@ def state_for(request: Any) -> AuthState:
         authenticator = current_authenticator()
         if authenticator.on_decision is not None:
             _report_when_answered(request, as_sync(authenticator.on_decision))
-        state = authenticator.authenticate(DjangoRequestView(plain))
+        view = DjangoRequestView(plain)
+        state = authenticator.authenticate(view)
+        note_admission(authenticator, view, state)
         # Not where decorators look for it: without the middleware, nothing would answer for them.
         plain._machine_auth_drf_state = state
     return state
+
+
+def _any_state(plain: Any) -> AuthState | None:
+    """The plain ASGI or WSGI middleware may be around the site."""
+    return _known_state(plain) or DjangoRequestView(plain).connection().get(STATE_KEY)
 
 
 def _known_state(plain: Any) -> AuthState | None:

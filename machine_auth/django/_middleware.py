@@ -13,6 +13,7 @@ from django.http import HttpRequest, HttpResponse
 
 from machine_auth._common.context import RequestContext
 from machine_auth._common.errors import AuthError, ConfigurationError
+from machine_auth._http.admission import note_admission
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.decision import DecisionReporter
 from machine_auth._http.marks import requirements_of
@@ -192,6 +193,7 @@ def _answer_without_app(
     request._machine_auth_state = state
     request.machine_identity = state.identity
     if state.identity is not None:
+        note_admission(authenticator, DjangoRequestView(request), state)
         # Each of these sets the user, lifts CSRF and drops the session.
         if user_on_open_paths() or path_asks_for_machine(authenticator, request):
             act_as_machine(request, state.identity)

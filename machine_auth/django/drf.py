@@ -28,7 +28,7 @@ from machine_auth._http.decorators import names_for
 from machine_auth._http.refusal import Reply, vary_header
 from machine_auth._http.requirements import Requirement
 from machine_auth._routing.drf import mark_for_machines, mark_for_people
-from machine_auth.django._drf_request import state_for, verified_machine
+from machine_auth.django._drf_request import note_met, state_for, verified_machine
 from machine_auth.django._request import keep_out_of_cache, plain_request, unreported
 from machine_auth.django._settings import current_authenticator
 from machine_auth.django._user import (
@@ -165,10 +165,12 @@ def has_permissions(
             if (machine := _calling_machine(request)) is None:
                 return False
             keep_out_of_cache(request)
-            if error := requirement_for(str(request.method)).unmet_by(machine):
+            requirement = requirement_for(str(request.method))
+            if error := requirement.unmet_by(machine):
                 state_for(request).responder.add_advice(error, machine)
                 _explain_denial(view, error)
                 return False
+            note_met(request, requirement)
             make_machine_the_user(request)
             return True
 

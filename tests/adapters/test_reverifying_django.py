@@ -1,0 +1,78 @@
+"""`reverify_every` around a Django site applies again what Django's own adapter has required."""
+
+import asyncio
+import io
+
+import pytest
+from django.core.handlers.asgi import ASGIHandler
+from django.http import StreamingHttpResponse
+from django.test import override_settings
+from rest_framework.views import APIView
+
+from machine_auth import Rule
+from machine_auth.asgi import MachineAuthMiddleware
+from machine_auth.django import requires_permissions
+from machine_auth.django.drf import MachineAuthentication, has_permissions
+from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
+from tests.support.calling import call_asgi
+from tests.support.tenants import Customers, issuer_of
+
+
+class Handler(ASGIHandler):
+    async def read_body(self, receive):
+        """Django leaves its temporary file open after a disconnect, which draws a warning."""
+        with await super().read_body(receive) as body:
+            return io.BytesIO(body.read())
+
+
+@pytest.mark.parametrize(
+    ("required_by", "middleware"),
+    [
+        ("decorator", [DJANGO_MIDDLEWARE]),
+        ("decorator", []),
+        ("rule", [DJANGO_MIDDLEWARE]),
+        ("rule", []),
+        ("permission class", [DJANGO_MIDDLEWARE]),
+        ("permission class", []),
+    ],
+)
+def test_stream_ends_when_it_loses_what_was_required_and_no_sooner(clock, required_by, middleware):
+    customers, checked = Customers(clock, "acme"), []
+    verifier = customers.verifier()
+
+    def check(identity):
+        checked.append(identity.permissions)
+        return True
+
+    async def events():
+        for granted in (["read"], []):
+            yield "data: a\n\n"
+            customers.rows = {issuer_of("acme"): {"grants": {"mch_cron": granted}, "check": check}}
+            await customers.tenants.arefresh()
+            # By the third check, both middlewares have seen the change. The last one ends it all.
+            async with asyncio.timeout(10):
+                while checked.count(frozenset(granted)) < 3 and not verifier.stats().refusals:
+                    await asyncio.sleep(0.001)
+        yield "data: too late\n\n"
+
+    class Feed(APIView):
+        authentication_classes = (MachineAuthentication,)
+        permission_classes = (has_permissions("read"),) * (required_by == "permission class")
+
+        def get(self, request):
+            return StreamingHttpResponse(events(), content_type="text/event-stream")
+
+    view = Feed.as_view()
+    if required_by == "decorator":
+        view = requires_permissions("read")(view)
+    rules = [Rule("/feed", permissions="read")] if required_by == "rule" else []
+    token = customers.token("acme", permissions=["read", "write"])
+    with override_settings(
+        ROOT_URLCONF=urlconf([("/feed", view)]),
+        MIDDLEWARE=middleware,
+        MACHINE_AUTH={"VERIFIER": verifier, "RULES": rules},
+    ):
+        app = MachineAuthMiddleware(Handler(), verifier, reverify_every=0.005)
+        answer = call_asgi(app, "GET", "/feed", [("Authorization", f"Bearer {token}")], "")
+    assert answer.body == b"data: a\n\n" * 2
+    assert verifier.stats().refusals == {"insufficient_permissions": 1}
