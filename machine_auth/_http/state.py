@@ -13,6 +13,7 @@ from typing import Any, Literal, cast, overload
 from machine_auth._common.context import current_state
 from machine_auth._common.errors import AuthError, ConfigurationError, with_safe_message
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.stats import count_under_lock
 from machine_auth._http.refusal import Reply, Responder
 from machine_auth._http.requirements import Requirement
 
@@ -69,7 +70,7 @@ class AuthState:
         """Count the request as refused, once."""
         if self.answered_with is None:
             self.answered_with = error
-            self.responder.counts[error.code] += 1
+            count_under_lock(self.responder.counts, error.code)
 
     def note_raised(self, error: AuthError, *, by_decorator: bool, is_logged: bool = False) -> None:
         """Remember a refusal that is about to be raised, for `refusal_behind_response`."""
