@@ -24,7 +24,7 @@ def repeated_token(jwks_url, figures):
     for preset in PRESETS:
         ratio = run.ratio(preset.name, (preset.name, "clerk"))
         figures.cost(f"token seen before, providers.{preset.name} / Clerk's defaults", ratio)
-        print(f"  in bare checks: {run.ratio(preset.name, 'bare'):.3f}")
+        figures.duration(f"token seen before, providers.{preset.name}", run, preset.name)
 
 
 def seen_before(verifier, token):
