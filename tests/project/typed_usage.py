@@ -44,6 +44,9 @@ httpx.Client(auth=MachineTokenAuth(ClerkTokens()))
 @for_starlette.requires_claims({"region": "eu"})
 async def starlette_view(request: Request) -> Response:
     assert_type(for_starlette.get_identity(request).expires_at, datetime)
+    assert_type(for_starlette.get_identity(request, optional=True), MachineIdentity | None)
+    assert_type(for_fastapi.get_identity(request), MachineIdentity)
+    assert_type(for_fastapi.get_identity(request, optional=True), MachineIdentity | None)
     return Response()
 
 
@@ -66,6 +69,7 @@ class DjangoView(View):
     @for_django.requires_permissions("a")
     def get(self, request: HttpRequest) -> HttpResponse:
         assert_type(for_django.get_identity(request), MachineIdentity)
+        assert_type(for_django.get_identity(request, optional=True), MachineIdentity | None)
         return HttpResponse()
 
 
