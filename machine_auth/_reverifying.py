@@ -20,10 +20,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from starlette.websockets import WebSocketDisconnect
 
 from machine_auth._common.errors import AuthError
+from machine_auth._common.imported import is_instance
 from machine_auth._common.text import quoted
 from machine_auth._http.admission import collect_admissions
 from machine_auth._refresh.waiting import is_on_asyncio
-from machine_auth._routing.wrappers import is_instance
 
 logger = logging.getLogger("machine_auth")
 

@@ -21,6 +21,7 @@ from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.admission import WATCHERS_KEY, note_admission
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.decision import Decision, DecisionReporter
+from machine_auth._http.decorators import refuse_as_dependency
 from machine_auth._http.marks import requirements_of
 from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.possession import Bindings
@@ -201,6 +202,9 @@ def get_identity(request: Mapping[str, Any], *, optional: bool = False) -> Machi
     optional: if True, return None for a request without a valid token.
     """
     return identity_from(state_in_scope(request), optional=optional)
+
+
+refuse_as_dependency(get_identity, "import get_identity from machine_auth.fastapi")
 
 
 def _attach(state: AuthState, scope: Scope) -> None:

@@ -13,6 +13,7 @@ from mcp.server.auth.provider import AccessToken
 from pydantic import ConfigDict, Field
 
 from machine_auth._common.errors import AuthError, ConfigurationError, UnavailableError
+from machine_auth._common.imported import loaded
 from machine_auth._core import hints
 from machine_auth._core.bound_tokens import is_bound
 from machine_auth._core.identity import MachineIdentity
@@ -20,7 +21,6 @@ from machine_auth._core.issuers import Issuers
 from machine_auth._http.refusal import RefusalLog
 from machine_auth._http.state import acting_as_state, identity_from
 from machine_auth._multi_issuer import AnyVerifier, checked_verifier
-from machine_auth._routing.wrappers import loaded
 
 __all__ = ["MachineTokenVerifier", "get_identity"]
 

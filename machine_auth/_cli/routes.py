@@ -10,8 +10,8 @@ from machine_auth._cli.console import Exit
 from machine_auth._cli.importing import import_object
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import one_line
-from machine_auth._routing.apps import is_app
-from machine_auth._routing.table import RouteTable, Row
+from machine_auth._route_listing.apps import is_app
+from machine_auth._route_listing.table import RouteTable, Row
 
 _HEADINGS = ["METHOD", "PATH", "ACCESS", "REQUIRES"]
 _LONGEST_TEXT = 2000

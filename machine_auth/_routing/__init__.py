@@ -1,5 +1,4 @@
-"""What we know about each framework's routes, and the table of what protects each route.
+"""Which paths a framework's router may take a request for, so that exclusions and rules agree.
 
-`apps` walks an app and lists its routes, with one module for each framework. `table` joins that
-list with the middleware's options. A framework is imported only in a process that has loaded it.
+`startup` is where the adapters have their routes checked, by `_route_listing`.
 """

@@ -10,6 +10,8 @@ import inspect
 import sys
 from typing import Any
 
+OUR_AUTHENTICATION = "machine_auth.django.drf.MachineAuthentication"
+
 
 def ninja_operations(view: Any) -> list[Any]:
     """Return the django-ninja operations that a view in the URLconf serves, if it is ninja's."""
@@ -56,7 +58,7 @@ def _in_default_language(path: str, urlconf: Any) -> str | None:
     if not is_used or get_language_from_path(path) is None:
         return None
     _, _, rest = path.removeprefix("/").partition("/")
-    match = _resolve(path, urlconf)
+    match = resolve_path(path, urlconf)
     for language in default_languages():
         translated = f"/{language}/{rest}" if default_has_prefix else f"/{rest}"
         if match and match.func in _views_under_i18n_patterns(translated, urlconf):
@@ -106,7 +108,7 @@ def _without_format_suffix(path: str, urlconf: Any, may_guess: bool) -> str | No
     if not dot or "/" in suffix:
         return None
     bare = bare or "/"  # a router's root view is at /.json too
-    match = _resolve(path, urlconf)
+    match = resolve_path(path, urlconf)
     if match is None:
         # Later middleware may choose another URLconf, or Django may be mounted under a prefix.
         # We cannot see which view the path leads to then, so we assume that it is DRF's.
@@ -119,11 +121,11 @@ def _without_format_suffix(path: str, urlconf: Any, may_guess: bool) -> str | No
 
 
 def _is_served_by(view: object, path: str, urlconf: Any) -> bool:
-    match = _resolve(path, urlconf)
+    match = resolve_path(path, urlconf)
     return match is not None and match.func is view
 
 
-def _resolve(path: str, urlconf: Any) -> Any:
+def resolve_path(path: str, urlconf: Any) -> Any:
     from django.urls import Resolver404, resolve
 
     with _in_language_of(path):

@@ -1,6 +1,7 @@
 """The checks that an adapter runs on its app's routes, once, at the first request.
 
-They cannot run sooner, because an app may add routes after it has added our middleware.
+They cannot run sooner, because an app may add routes after it has added our middleware. They can
+warn, or stop a request, but never let one in.
 """
 
 import functools
@@ -10,11 +11,13 @@ from typing import Any
 
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.authenticator import Authenticator
-from machine_auth._routing import flask, urlconf
+from machine_auth._route_listing import urlconf
+from machine_auth._route_listing.flask import event_handlers, hooks_before
+from machine_auth._route_listing.placement import PlacementCheck
+from machine_auth._route_listing.routes import Route
+from machine_auth._route_listing.table import RouteTable
+from machine_auth._routing import flask
 from machine_auth._routing.apps import routes_of, routes_read_by
-from machine_auth._routing.placement import PlacementCheck
-from machine_auth._routing.routes import Route
-from machine_auth._routing.table import RouteTable
 
 logger = logging.getLogger("machine_auth")
 
@@ -94,7 +97,7 @@ def _misplaced_among(app: Any, all_apps: list[Any]) -> dict[str, list[str]]:
         functions += [hook for hooks in each.before_request_funcs.values() for hook in hooks]
     check = PlacementCheck(functions)
     problems = {
-        endpoint: check.problems_with([view, *flask.hooks_before(app, str(endpoint))])
+        endpoint: check.problems_with([view, *hooks_before(app, str(endpoint))])
         for endpoint, view in app.view_functions.items()
     }
     return {endpoint: found for endpoint, found in problems.items() if found}
@@ -102,7 +105,7 @@ def _misplaced_among(app: Any, all_apps: list[Any]) -> dict[str, list[str]]:
 
 def misplaced_in_socketio(server: Any) -> list[str]:
     """Return a message for each misplaced decorator on a Socket.IO server's event handlers."""
-    handlers = flask.event_handlers(server)
+    handlers = event_handlers(server)
     return PlacementCheck(handlers).problems_with(handlers)
 
 

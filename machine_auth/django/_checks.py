@@ -10,8 +10,9 @@ from django.utils.module_loading import import_string
 
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.marks import attributes_of
+from machine_auth._route_listing.table import RouteTable
+from machine_auth._routing.django import OUR_AUTHENTICATION
 from machine_auth._routing.startup import django_routes
-from machine_auth._routing.table import RouteTable
 from machine_auth.django._open_paths import HOW_TO_CHOOSE, NOT_CHOSEN
 from machine_auth.django._settings import (
     SETS_USER,
@@ -23,7 +24,6 @@ from machine_auth.django._settings import (
     user_on_open_paths,
 )
 
-_DRF_CLASS = "machine_auth.django.drf.MachineAuthentication"
 # Where Channels, asgiref, Socket.IO and most other ASGI middleware keep the app that they wrap.
 _INNER = ("inner", "application", "app", "other_asgi_app")
 
@@ -82,7 +82,7 @@ def _check_open_paths(**_: Any) -> list[checks.CheckMessage]:
 @checks.register("machine_auth")
 def _check_drf_order(**_: Any) -> list[checks.CheckMessage]:
     classes = getattr(settings, "REST_FRAMEWORK", {}).get("DEFAULT_AUTHENTICATION_CLASSES", ())
-    if _DRF_CLASS not in list(classes)[1:]:
+    if OUR_AUTHENTICATION not in list(classes)[1:]:
         return []
     return [
         checks.Warning(

@@ -6,13 +6,13 @@ This module does not import DRF, because `get_identity` uses it in every Django 
 from collections.abc import Callable
 from typing import Any
 
+from machine_auth._common.imported import is_instance
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.admission import note_admission
 from machine_auth._http.decision import DecisionReporter
 from machine_auth._http.requirements import Requirement
 from machine_auth._http.state import STATE_KEY, AuthState, acting_as_state
-from machine_auth._routing.drf import OUR_AUTHENTICATION
-from machine_auth._routing.wrappers import is_instance
+from machine_auth._routing.django import OUR_AUTHENTICATION
 from machine_auth.django._request import DjangoRequestView, plain_request, state_of
 from machine_auth.django._settings import as_sync, current_authenticator
 

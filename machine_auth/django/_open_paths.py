@@ -12,9 +12,9 @@ from django.http import HttpRequest
 
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.authenticator import Authenticator
+from machine_auth._route_listing.routes import ANY_METHOD, Route
+from machine_auth._route_listing.urlconf import routes_of_view
 from machine_auth._routing.django import primary_paths
-from machine_auth._routing.routes import ANY_METHOD, Route
-from machine_auth._routing.urlconf import routes_of_view
 
 NOT_CHOSEN = "Any verified machine passes login_required and SessionAuthentication on open paths."
 HOW_TO_CHOOSE = (

@@ -5,11 +5,11 @@ from typing import Any
 
 from django.http import HttpRequest
 
+from machine_auth._common.imported import is_instance
 from machine_auth._http.paths import path_variants
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.state import AuthState
 from machine_auth._routing.django import primary_paths
-from machine_auth._routing.wrappers import is_instance
 
 
 class DjangoRequestView(RequestView):

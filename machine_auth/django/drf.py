@@ -27,7 +27,7 @@ from machine_auth._core.issuers import Issuers
 from machine_auth._http.decorators import names_for
 from machine_auth._http.refusal import Reply, vary_header
 from machine_auth._http.requirements import Requirement
-from machine_auth._routing.drf import mark_for_machines, mark_for_people
+from machine_auth._route_listing.drf import mark_for_machines, mark_for_people
 from machine_auth.django._drf_request import note_met, state_for, verified_machine
 from machine_auth.django._request import keep_out_of_cache, plain_request, unreported
 from machine_auth.django._settings import current_authenticator

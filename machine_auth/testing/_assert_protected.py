@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from machine_auth._common import options as checked
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import one_line, quoted
-from machine_auth._routing.apps import checked_app
-from machine_auth._routing.table import RouteTable
+from machine_auth._route_listing.apps import checked_app
+from machine_auth._route_listing.table import RouteTable
 from machine_auth.testing._clients import running
 from machine_auth.testing._probe import row_failures, unrouted_failure, unrouted_requests
 

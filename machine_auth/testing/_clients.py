@@ -18,8 +18,8 @@ import anyio.lowlevel
 from machine_auth._common.errors import AuthError
 from machine_auth._http.request import HeaderName
 from machine_auth._http.state import observed_refusals
-from machine_auth._routing.apps import is_asgi
-from machine_auth._routing.routes import WEBSOCKET
+from machine_auth._route_listing.apps import is_asgi
+from machine_auth._route_listing.routes import WEBSOCKET
 
 # Seconds for an ASGI app to answer, and then to finish. A view that is open may stream for ever.
 _TIME_TO_ANSWER = 30

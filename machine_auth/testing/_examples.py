@@ -4,8 +4,8 @@ import functools
 import re
 from collections.abc import Iterator
 
-from machine_auth._routing.patterns import Parameter, Pattern
-from machine_auth._routing.routes import Location
+from machine_auth._route_listing.patterns import Parameter, Pattern
+from machine_auth._route_listing.routes import Location
 
 # The first that a parameter matches is its usual value. The others serve if a path with that value
 # leads to another route.

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.requirements import Requirement
-from machine_auth._routing.coverage import Options, RuleMatch
-from machine_auth._routing.precedence import Precedence, may_serve
-from machine_auth._routing.routes import ANY_METHOD, Condition, Route
-from machine_auth._routing.table import RouteTable, Row
+from machine_auth._route_listing.coverage import Options, RuleMatch
+from machine_auth._route_listing.precedence import Precedence, may_serve
+from machine_auth._route_listing.routes import ANY_METHOD, Condition, Route
+from machine_auth._route_listing.table import RouteTable, Row
 from machine_auth.testing._clients import Answer, Request, Send
 from machine_auth.testing._examples import example_of, hosts_for
 from machine_auth.testing._machines import Machines, ProbedIssuers

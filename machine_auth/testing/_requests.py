@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from urllib.parse import unquote
 
 from machine_auth._common.text import quoted
-from machine_auth._routing.precedence import Precedence, hides, is_approximate, may_serve
-from machine_auth._routing.routes import ANY_METHOD, Location, Route
+from machine_auth._route_listing.precedence import Precedence, hides, is_approximate, may_serve
+from machine_auth._route_listing.routes import ANY_METHOD, Location, Route
 from machine_auth.testing._clients import Request
 from machine_auth.testing._examples import examples_of, hosts_for
 

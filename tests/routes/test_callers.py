@@ -15,8 +15,8 @@ from rest_framework.authentication import SessionAuthentication
 from rest_framework.views import APIView
 
 from machine_auth import Rule
-from machine_auth._routing.callers import Kind
-from machine_auth._routing.table import RouteTable
+from machine_auth._route_listing.callers import Kind
+from machine_auth._route_listing.table import RouteTable
 from machine_auth.django.drf import IsPerson, MachineAuthentication, has_permissions
 from tests.support.apps import DJANGO_MIDDLEWARE
 from tests.support.django_users import AUTHENTICATION, BACKENDS, SESSIONS, log_in

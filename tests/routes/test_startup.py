@@ -431,7 +431,8 @@ def test_later_requests_run_no_route_code(adapter, signer):
         finally:
             sys.setprofile(None)
     assert any("machine_auth/" in file for file in files)
-    assert [file for file in files if "_routing/" in file or file.endswith("marks.py")] == []
+    route_code = ("/_routing/", "/_route_listing/", "/marks.py")
+    assert [file for file in files if any(each in file for each in route_code)] == []
 
 
 def test_flask_view_object_whose_getattr_raises_breaks_nothing(signer):

@@ -4,9 +4,10 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from machine_auth._common.imported import is_subclass, loaded
 from machine_auth._http.marks import attributes_of, enforced_by
 from machine_auth._http.requirements import Requirement
-from machine_auth._routing.callers import (
+from machine_auth._route_listing.callers import (
     ANY_MACHINE,
     ANY_PERSON,
     ANYONE,
@@ -14,7 +15,7 @@ from machine_auth._routing.callers import (
     passing_all,
     passing_any,
 )
-from machine_auth._routing.routes import (
+from machine_auth._route_listing.routes import (
     ANY_METHOD,
     Condition,
     Location,
@@ -26,9 +27,9 @@ from machine_auth._routing.routes import (
     name_of,
     with_head,
 )
-from machine_auth._routing.wrappers import closure_of, is_subclass, loaded, package_that_defines
+from machine_auth._route_listing.wrappers import closure_of, package_that_defines
+from machine_auth._routing.django import OUR_AUTHENTICATION
 
-OUR_AUTHENTICATION = "machine_auth.django.drf.MachineAuthentication"
 _SESSION_AUTHENTICATION = "rest_framework.authentication.SessionAuthentication"
 _SOURCE = "permission class"
 _MARK = "_machine_auth_condition_for"

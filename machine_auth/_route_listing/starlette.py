@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from machine_auth._common.imported import is_instance, is_subclass
 from machine_auth._http.marks import attributes_of, enforced_by
 from machine_auth._http.requirements import Requirement
-from machine_auth._routing.patterns import ANYTHING, Pattern, pattern_from_template
-from machine_auth._routing.routes import (
+from machine_auth._route_listing.patterns import ANYTHING, Pattern, pattern_from_template
+from machine_auth._route_listing.routes import (
     ANY_METHOD,
     WEBSOCKET,
     Address,
@@ -28,12 +29,7 @@ from machine_auth._routing.routes import (
     unreadable_route,
     with_head,
 )
-from machine_auth._routing.wrappers import (
-    is_instance,
-    is_subclass,
-    package_that_defines,
-    unwrap,
-)
+from machine_auth._route_listing.wrappers import package_that_defines, unwrap
 
 _PARAMETER = re.compile(r"\{[A-Za-z_]\w*(?::([A-Za-z_]\w*))?\}", re.ASCII)
 _CLASS_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "QUERY")

@@ -2,11 +2,11 @@
 
 import functools
 import inspect
-import sys
 from typing import Any
 
+from machine_auth._common.imported import is_instance
 from machine_auth._http.marks import attributes_of
-from machine_auth._routing.routes import Location, Middleware
+from machine_auth._route_listing.routes import Location, Middleware
 
 # The names under which most ASGI and WSGI middleware keep the app that they wrap.
 _INNER_NAMES = (
@@ -33,23 +33,6 @@ _ROUTING_CLASSES = (
     "channels.routing.URLRouter",
 )
 _MAX_WRAPPERS = 100  # they may form a circle
-
-
-def loaded(dotted_name: str) -> Any:
-    """Return a module's attribute, or None if this process has not imported the module."""
-    module, _, name = dotted_name.rpartition(".")
-    return getattr(sys.modules.get(module), name, None)
-
-
-def is_subclass(cls: object, class_name: str) -> bool:
-    """Like `issubclass`, but it takes anything, and imports nothing."""
-    base = loaded(class_name)
-    return inspect.isclass(cls) and inspect.isclass(base) and issubclass(cls, base)
-
-
-def is_instance(anything: object, class_name: str) -> bool:
-    """Like `isinstance`, but it imports nothing."""
-    return is_subclass(type(anything), class_name)
 
 
 def package_that_defines(cls: type, method: str) -> str:

@@ -11,10 +11,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from machine_auth._routing.django import _resolve
-from machine_auth._routing.patterns import ANYTHING, Pattern, includes, may_match, text_after
-from machine_auth._routing.routes import ANY_METHOD, WEBSOCKET, Location, Route
-from machine_auth._routing.urlconf import _along
+from machine_auth._route_listing.patterns import ANYTHING, Pattern, includes, may_match, text_after
+from machine_auth._route_listing.routes import ANY_METHOD, WEBSOCKET, Location, Route
+from machine_auth._route_listing.urlconf import location_after
+from machine_auth._routing.django import resolve_path
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,7 +131,7 @@ def _takes_method(route: Route, method: str) -> bool:
 def _resolved_in_urlconf(mount: Pattern, path: str) -> str | None:
     """Return the `local_path` of the entry that Django picks for a path, if it picks one."""
     try:
-        match = _resolve(text_after(mount, path) or "/", None)
+        match = resolve_path(text_after(mount, path) or "/", None)
     except Exception:  # a converter of the app's may raise anything
         return None
     if match is None:
@@ -139,5 +139,5 @@ def _resolved_in_urlconf(mount: Pattern, path: str) -> str | None:
     found = Location(local_path="/")
     *includes, endpoint = match.tried[-1]
     for include in includes:
-        found = _along(include.pattern, found, is_endpoint=False)
-    return _along(endpoint.pattern, found, is_endpoint=True).local_path
+        found = location_after(include.pattern, found, is_endpoint=False)
+    return location_after(endpoint.pattern, found, is_endpoint=True).local_path

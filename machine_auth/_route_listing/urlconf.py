@@ -6,18 +6,18 @@ from collections.abc import Iterator
 from typing import Any
 
 from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.imported import is_instance, is_subclass
 from machine_auth._http.marks import attributes_of
-from machine_auth._routing import drf
-from machine_auth._routing.callers import UNKNOWN_CALLERS
-from machine_auth._routing.django import default_languages, format_keyword, ninja_operations
-from machine_auth._routing.patterns import (
+from machine_auth._route_listing import drf
+from machine_auth._route_listing.callers import UNKNOWN_CALLERS
+from machine_auth._route_listing.patterns import (
     ANYTHING,
     OPTIONAL_SLASH,
     Parameter,
     pattern_from_regex,
     pattern_from_template,
 )
-from machine_auth._routing.routes import (
+from machine_auth._route_listing.routes import (
     ANY_METHOD,
     WEBSOCKET,
     Address,
@@ -35,7 +35,8 @@ from machine_auth._routing.routes import (
     read_safely,
     with_head,
 )
-from machine_auth._routing.wrappers import is_instance, is_subclass, package_that_defines
+from machine_auth._route_listing.wrappers import package_that_defines
+from machine_auth._routing.django import default_languages, format_keyword, ninja_operations
 
 _PARAMETER = re.compile(r"<(?:[^>:]+:)?([^>]+)>")
 _END_ANCHOR = re.compile(r"(?<!\\)(?:\$|\\Z)\Z")
@@ -102,13 +103,13 @@ def _middleware_classes() -> list[Any]:
 
 def _read(entry: Any, location: Location) -> Iterator[Found]:
     if hasattr(entry, "url_patterns"):
-        location = _along(entry.pattern, location, is_endpoint=False)
+        location = location_after(entry.pattern, location, is_endpoint=False)
         for inner in entry.url_patterns:
             yield from read_safely(_read, inner, location)
         return
     view = entry.callback
     is_drf = drf.is_drf_view(view)
-    location = _along(entry.pattern, location, is_endpoint=True, may_have_suffix=is_drf)
+    location = location_after(entry.pattern, location, is_endpoint=True, may_have_suffix=is_drf)
     yield from _any_view_routes(view, location)
 
 
@@ -167,7 +168,7 @@ def _ninja_routes(view: Any, operations: list[Any], location: Location) -> Itera
             )
 
 
-def _along(
+def location_after(
     pattern: Any, location: Location, *, is_endpoint: bool, may_have_suffix: bool = False
 ) -> Location:
     """Return the location after one of Django's patterns."""
@@ -252,7 +253,9 @@ def channels_routes(router: Any, location: Location) -> Iterator[Found]:
         location = location.at("/", Address(("/",)))
     for entry in router.routes:
         is_endpoint = attributes_of(entry.pattern)["_is_endpoint"]
-        yield InnerApp(entry.callback, _along(entry.pattern, location, is_endpoint=is_endpoint))
+        yield InnerApp(
+            entry.callback, location_after(entry.pattern, location, is_endpoint=is_endpoint)
+        )
 
 
 def consumer_route(app: Any, location: Location) -> Route:

@@ -11,8 +11,7 @@ from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.marks import attributes_of, enforced_by, layers_of
 from machine_auth._http.requirements import Requirement
-from machine_auth._routing.asgi import parts_of
-from machine_auth._routing.callers import (
+from machine_auth._route_listing.callers import (
     ANY_MACHINE,
     UNKNOWN_CALLERS,
     Caller,
@@ -20,7 +19,8 @@ from machine_auth._routing.callers import (
     Kind,
     restricts_machines,
 )
-from machine_auth._routing.patterns import ANYTHING, Pattern, may_match
+from machine_auth._route_listing.patterns import ANYTHING, Pattern, may_match
+from machine_auth._routing.asgi import parts_of
 
 ANY_METHOD = "*"
 WEBSOCKET = "WEBSOCKET"

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from machine_auth._common.text import quoted
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.rules import ParsedRule
-from machine_auth._routing.patterns import PathIndex, Pattern, Segments, may_match
-from machine_auth._routing.routes import ANY_METHOD, WEBSOCKET, Address, Middleware, Route
+from machine_auth._route_listing.patterns import PathIndex, Pattern, Segments, may_match
+from machine_auth._route_listing.routes import ANY_METHOD, WEBSOCKET, Address, Middleware, Route
 
 
 class Extent(enum.Enum):

@@ -17,17 +17,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from machine_auth._http.authenticator import Authenticator
-from machine_auth._routing.apps import checked_app, routes_of
-from machine_auth._routing.callers import (
+from machine_auth._route_listing.apps import checked_app, routes_of
+from machine_auth._route_listing.callers import (
     ANY_MACHINE,
     UNKNOWN_CALLERS,
     Callers,
     passing_all,
     restricts_machines,
 )
-from machine_auth._routing.coverage import Extent, Options, RuleMatch
-from machine_auth._routing.placement import PlacementCheck
-from machine_auth._routing.routes import Access, Condition, Route, access_for, condition_for
+from machine_auth._route_listing.coverage import Extent, Options, RuleMatch
+from machine_auth._route_listing.placement import PlacementCheck
+from machine_auth._route_listing.routes import Access, Condition, Route, access_for, condition_for
 
 _NO_MIDDLEWARE = (
     "no machine_auth middleware was found in this app: install MachineAuthMiddleware (in Flask, "
