@@ -100,7 +100,8 @@ class Rules:
         if call.is_late:
             # Until it is given up, a call of the tenants' `load` that hangs fails the next load.
             limit = self.source.time_limit
-            blocks_next = call.is_dropped and call.thawed_at < call.started_at + 2 * limit
+            hangs = call.ended_at > call.thawed_at + 1
+            blocks_next = hangs and call.thawed_at < call.started_at + 2 * limit
             if blocks_next and self.source.loads_never_overlap:
                 return True
             return call.was_awaited and not before.has_succeeded
