@@ -17,8 +17,8 @@ from machine_auth._common.text import quoted, unwrapped
 from machine_auth._common.variables import (
     as_written,
     from_environment,
-    letters_of,
     names_with_a_value,
+    normalised_name,
 )
 from machine_auth._core import clerk
 from machine_auth._core.engine import Engine
@@ -100,9 +100,11 @@ def revocation_store(url: str | None = None, prefix: str | None = None) -> Redis
 
 def warn_of_unknown_variables() -> None:
     """Name each variable that looks like ours and is not. It may be a misspelt limit."""
-    known = set(map(letters_of, _OPTIONS_OF))  # reading one of these reports its other spellings
+    known = set(
+        map(normalised_name, _OPTIONS_OF)
+    )  # reading one of these reports its other spellings
     for name in names_with_a_value():
-        if _OUR_PREFIX.match(unwrapped(name)) and letters_of(name) not in known:
+        if _OUR_PREFIX.match(unwrapped(name)) and normalised_name(name) not in known:
             # A line such as `NAME: value` may have put part of its value into the name.
             shown = re.sub(r"(?<=\w)[:\s]+\S.*", "...", name, flags=re.DOTALL)
             logger.warning("%s is set, but machine_auth reads no such variable", quoted(shown))
@@ -130,7 +132,7 @@ def warn_of_unread_variables(given: Collection[str], reason: str) -> None:
 
 def _warn_if_set(variable: str, reason: str) -> None:
     for name in names_with_a_value():
-        if letters_of(name) == letters_of(variable):
+        if normalised_name(name) == normalised_name(variable):
             logger.warning("%s is set, but %s", quoted(name), reason)
 
 

@@ -36,7 +36,7 @@ _BATCHES_PER_INTERVAL = 20
 _BODY_MESSAGES = ("http.response.body", "http.response.pathsend", "http.response.zerocopysend")
 
 # Any streamed response that is not an event stream counts as a download.
-_Kind: TypeAlias = Literal["websocket", "event stream", "download"]
+_ConnectionKind: TypeAlias = Literal["websocket", "event stream", "download"]
 
 
 class _ConnectionEndedError(OSError):
@@ -102,7 +102,7 @@ class ReverifiedConnection:
                 await self._stop_timer(self._timer)
             self._admissions.clear()  # They lead back to the scope, which holds this list.
         if self._ending is not None and self._ending.for_client is None:
-            await _break_off(self._server_send)
+            await _abort_response(self._server_send)
 
     async def receive(self) -> Message:
         """Return the server's next message, or a disconnect once we have ended the connection."""
@@ -133,7 +133,7 @@ class ReverifiedConnection:
             return self._open(kind, message)
         return self._server_send(message)
 
-    async def _open(self, kind: _Kind, message: Message) -> None:
+    async def _open(self, kind: _ConnectionKind, message: Message) -> None:
         await self._server_send(message)  # Nothing can be closed before it is open.
         if not self._has_app_returned:
             self._timer = _Timer(functools.partial(self._watch, kind))
@@ -141,7 +141,7 @@ class ReverifiedConnection:
     async def _send_while_watched(self, message: Message) -> None:
         if self._ending is not None:
             await checkpoint()
-            is_error = message["type"] != "websocket.close" and _wants_errors(self._scope)
+            is_error = message["type"] != "websocket.close" and _expects_send_errors(self._scope)
             if is_error or _is_last(message):
                 self._app_knows_of_end = True
             if is_error:
@@ -156,7 +156,7 @@ class ReverifiedConnection:
             self._app_knows_of_end = True
             raise
 
-    async def _watch(self, kind: _Kind) -> None:
+    async def _watch(self, kind: _ConnectionKind) -> None:
         """Wait until the token is refused. Then end the connection, and an app that misses that."""
         reason = await self._first_refusal()
         self._ending = ending = _Ending(kind, reason)
@@ -187,7 +187,7 @@ class ReverifiedConnection:
         sleep = asyncio.sleep if is_on_asyncio() else anyio.sleep
         try:
             while True:
-                interval = _until_batch(self._interval)
+                interval = _delay_until_next_batch(self._interval)
                 await sleep(min(each.next_check_in(interval) for each in self._admissions))
                 for admission in self._admissions:
                     await admission.reverify()
@@ -218,7 +218,7 @@ class _Ending:
     A download has none for the client, because that would say that it is complete.
     """
 
-    def __init__(self, kind: _Kind, reason: str) -> None:
+    def __init__(self, kind: _ConnectionKind, reason: str) -> None:
         self.is_sent = anyio.Event()
         self.is_received = False  # by the app
         self.for_client: Message | None = None
@@ -259,7 +259,7 @@ def may_be_long_lived(scope: Scope) -> bool:
     return bool(scope["type"] == "websocket" or scope["method"] == "GET")
 
 
-def _until_batch(interval: float) -> float:
+def _delay_until_next_batch(interval: float) -> float:
     """Return a little less than the interval, to end at a moment that other connections share.
 
     Checks that run one after another cost less than checks that each wake the process.
@@ -267,7 +267,7 @@ def _until_batch(interval: float) -> float:
     return interval - anyio.current_time() % (interval / _BATCHES_PER_INTERVAL)
 
 
-def _kind_opened_by(message: Message, all_streams: bool) -> _Kind | None:
+def _kind_opened_by(message: Message, all_streams: bool) -> _ConnectionKind | None:
     """Return the kind of connection to watch once this message is sent, or None."""
     if message["type"] == "websocket.accept":
         return "websocket"
@@ -294,7 +294,7 @@ def _is_last(message: Message) -> bool:
     return bool(message["type"] == "websocket.close")
 
 
-async def _break_off(send: Send) -> None:
+async def _abort_response(send: Send) -> None:
     """Make the client see that its response is incomplete. ASGI has no message for that.
 
     Most servers drop the connection when the app returns without having finished its response.
@@ -309,7 +309,7 @@ async def _break_off(send: Send) -> None:
         await send({"type": "machine_auth.response_broken_off"})
 
 
-def _wants_errors(scope: Scope) -> bool:
+def _expects_send_errors(scope: Scope) -> bool:
     """Before ASGI 2.4, a server drops what is sent on a closed connection, and apps expect that."""
     version = scope.get("asgi", {}).get("spec_version", "2.0")
     return tuple(map(int, version.split("."))) >= (2, 4)

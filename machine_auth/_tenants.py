@@ -192,7 +192,7 @@ class TenantDirectory(Rebuilt, ForkSafe):
         )
 
     def verifier_nowait(self, issuer: str) -> Verifier | None:
-        """Return the issuer's verifier if it is listed and built. In any doubt, return None."""
+        """Return the issuer's verifier if it is listed and built. If unsure, return None."""
         listing = self._source.get_if_fresh()
         tenant = None if listing is None else listing.active.get(issuer)
         return None if tenant is None else tenant.verifier

@@ -193,7 +193,7 @@ class Verifier:
 class _ConfiguredEngine(Rebuilt, Engine):
     """An engine that builds its own cache and sources.
 
-    A copy builds them anew from the options, so it has none that `fake_issuer` has swapped in.
+    A copy rebuilds them from the options, so it has none that `fake_issuer` has swapped in.
     """
 
     def __init__(

@@ -25,7 +25,7 @@ from machine_auth._http.decorators import refuse_as_dependency
 from machine_auth._http.marks import requirements_of
 from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.possession import Bindings
-from machine_auth._http.refusal import Reply, vary_header
+from machine_auth._http.refusal import PreparedResponse, vary_header
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.rules import Rule
 from machine_auth._http.state import (
@@ -79,7 +79,7 @@ class MachineAuthMiddleware:
         again. It is also verified when it expires. If it is refused, the connection is ended.
     reverify_all_streams: if True, `reverify_every` applies to every response that is still
         streaming, whatever its method or type. An event stream ends cleanly, and any other
-        response is broken off.
+        response is aborted.
 
     The middleware adds the token's header to `Vary` in every response. If a request passes through
     two of these middlewares, it must pass both, and the decorators use the result of the inner one.
@@ -153,7 +153,7 @@ class MachineAuthMiddleware:
                 authenticator.on_decision, _connection(scope, receive, send)
             )
         try:
-            state = await authenticator.aauthenticate(_RequestView(scope, self.__rule_paths))
+            state = await authenticator.aauthenticate(_ASGIRequestView(scope, self.__rule_paths))
             _attach(state, scope)
             app = self.app
             interval, all_streams = self.__reverify_every, self.__reverify_all_streams
@@ -169,8 +169,10 @@ class MachineAuthMiddleware:
             if WATCHERS_KEY in scope:  # This middleware may watch the request, or one further out.
                 # A copy, since routers and the app may change the scope and its headers.
                 as_arrived = {**scope, "headers": list(scope["headers"])}
-                note_admission(authenticator, _RequestView(as_arrived, self.__rule_paths), state)
-            sender = _ResponseSender(state, scope, receive, send, reporter)
+                note_admission(
+                    authenticator, _ASGIRequestView(as_arrived, self.__rule_paths), state
+                )
+            sender = _ASGIResponseSender(state, scope, receive, send, reporter)
             if state.document is not None:
                 await sender.send_document(state.document)
             elif state.rejection is not None:
@@ -222,7 +224,7 @@ def _connection(scope: Scope, receive: Receive, send: Send) -> HTTPConnection:
     return kind(scope, receive, send)
 
 
-class _RequestView(RequestView):
+class _ASGIRequestView(RequestView):
     __slots__ = ("_rule_paths", "_scope")
 
     def __init__(self, scope: Scope, rule_paths: RulePaths) -> None:
@@ -249,7 +251,7 @@ class _RequestView(RequestView):
         return self._scope
 
 
-class _ResponseSender:
+class _ASGIResponseSender:
     """Stands between the app and the server's `send`, for one request."""
 
     __slots__ = (
@@ -316,7 +318,7 @@ class _ResponseSender:
         # Through our own `send`, so that it gets Vary and is reported like any response.
         await response(self._scope, self._receive, self.send)
 
-    async def send_document(self, document: Reply) -> None:
+    async def send_document(self, document: PreparedResponse) -> None:
         """Answer with the resource metadata."""
         response: Any = Response(document.body, document.status, document.headers)
         if not _can_send_response(_connection(self._scope, self._receive, self.send)):
@@ -363,14 +365,16 @@ def _with_vary(
 
 async def _response_to(state: AuthState, connection: HTTPConnection, error: AuthError) -> Any:
     """Return what `on_error` makes of the error, or else the default response."""
-    reply = state.refuse(error)
+    prepared = state.refuse(error)
     on_error = state.responder.on_error
     response = on_error(connection, error) if on_error else None
     if inspect.isawaitable(response):
         response = await response
     if not _can_send_response(connection):
         return WebSocketClose(WS_1008_POLICY_VIOLATION, error.code)
-    return Response(reply.body, reply.status, reply.headers) if response is None else response
+    return (
+        Response(prepared.body, prepared.status, prepared.headers) if response is None else response
+    )
 
 
 def _can_send_response(connection: HTTPConnection) -> bool:

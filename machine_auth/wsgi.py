@@ -19,7 +19,7 @@ from machine_auth._http.decision import Decision, DecisionReporter
 from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.paths import path_variants
 from machine_auth._http.possession import Bindings
-from machine_auth._http.refusal import Reply, vary_header
+from machine_auth._http.refusal import PreparedResponse, vary_header
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.rules import Rule
 from machine_auth._http.state import STATE_KEY, AuthState, identity_from, refusal_behind_response
@@ -93,10 +93,10 @@ class MachineAuthMiddleware:
         if authenticator.on_decision is not None:
             reporter = DecisionReporter(authenticator.on_decision, Request(environ))
         try:
-            state = authenticator.authenticate(_RequestView(environ))
+            state = authenticator.authenticate(_WSGIRequestView(environ))
             environ[STATE_KEY] = state
             environ["machine_auth.identity"] = state.identity
-            sender = _ResponseSender(state, environ, start_response, reporter)
+            sender = _WSGIResponseSender(state, environ, start_response, reporter)
             if state.document is not None:
                 body = _render(state.document)(environ, sender.start_response)
             elif state.rejection is not None:
@@ -132,7 +132,7 @@ def get_identity(
     return identity_from(environ.get(STATE_KEY), optional=optional)
 
 
-class _RequestView(RequestView):
+class _WSGIRequestView(RequestView):
     def __init__(self, environ: WSGIEnvironment) -> None:
         self._environ = environ
 
@@ -157,7 +157,7 @@ class _LazyBody(ClosingIterator):
     """The body of an app that may yet refuse while it is iterated. It reports its own decision."""
 
 
-class _ResponseSender:
+class _WSGIResponseSender:
     """Stands between the app and the server's `start_response`, for one request."""
 
     def __init__(
@@ -207,10 +207,10 @@ class _ResponseSender:
 
     def refuse(self, error: AuthError) -> Iterable[bytes]:
         """Answer with what `on_error` makes of the error, or else the default response."""
-        reply = self._state.refuse(error)
+        prepared = self._state.refuse(error)
         on_error = self._state.responder.on_error
         response: Any = on_error(Request(self._environ), error) if on_error else None
-        app: WSGIApplication = _render(reply) if response is None else response
+        app: WSGIApplication = _render(prepared) if response is None else response
         # PEP 3333: only a call with exc_info may replace headers that were already given.
         replacing = (type(error), error, error.__traceback__) if self._has_started else None
 
@@ -257,5 +257,5 @@ class _ResponseSender:
             self._reporter.report(self._state)
 
 
-def _render(reply: Reply) -> Response:
-    return Response(reply.body, reply.status, reply.headers)
+def _render(prepared: PreparedResponse) -> Response:
+    return Response(prepared.body, prepared.status, prepared.headers)

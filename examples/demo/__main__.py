@@ -155,7 +155,7 @@ def add_and_remove_tenant(api_url, database, issuers):
         print(f"{step:<28}-> {answers[-1]}")
 
     with httpx.Client(trust_env=False, timeout=60) as client:
-        call("acme is no customer yet", "acme")
+        call("acme is not a customer yet", "acme")
         rows = [(name, issuer.issuer) for name, issuer in issuers.items()]
         change("INSERT INTO tenants VALUES (?, ?)", *rows)
         call("acme and bolt are added", "acme")

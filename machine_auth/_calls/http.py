@@ -86,7 +86,7 @@ class Post(NamedTuple):
 
 
 # GET the URL, or POST if there is a body.
-Send: TypeAlias = Callable[[httpx.URL, Post | None], Reply]
+SendRequest: TypeAlias = Callable[[httpx.URL, Post | None], Reply]
 
 
 class _NoReplyError(LoadError):
@@ -129,11 +129,13 @@ class Fetcher(ForkSafe):
         self._slept = self._stopwatch.slept()
 
     def exchange(
-        self, conversation: Callable[[Send], T], may_retry: Callable[[], bool] = lambda: True
+        self,
+        send_requests: Callable[[SendRequest], T],
+        may_retry: Callable[[], bool] = lambda: True,
     ) -> T:
-        """Run `conversation`, which may send several requests. Raise LoadError if one fails.
+        """Run `send_requests`, which may send several requests. Raise LoadError if one fails.
 
-        If a connection fails before any reply, and `may_retry` agrees, the conversation is run once
+        If a connection fails before any reply, and `may_retry` agrees, `send_requests` is run once
         more. So it must make its assertions and proofs itself, and they are then new ones.
         """
         slept_before, self._slept = self._slept, self._stopwatch.slept()
@@ -145,7 +147,7 @@ class Fetcher(ForkSafe):
         except IndexError:
             connection = AbortableConnection(self._client)
         try:
-            result = self._converse_in_time(connection, conversation, may_retry)
+            result = self._send_within_deadline(connection, send_requests, may_retry)
         except BaseException:
             connection.abort()
             # After a failover they are all dead, and each would take a timeout to find that out.
@@ -168,25 +170,25 @@ class Fetcher(ForkSafe):
             while True:
                 idle.pop().close()
 
-    def _converse_in_time(
+    def _send_within_deadline(
         self,
         connection: AbortableConnection,
-        conversation: Callable[[Send], T],
+        send_requests: Callable[[SendRequest], T],
         may_retry: Callable[[], bool],
     ) -> T:
         send = functools.partial(self._send, connection)
 
-        def converse() -> T:
+        def send_with_retry() -> T:
             try:
-                return conversation(send)
+                return send_requests(send)
             except _NoReplyError:
                 # If it is aborted, we closed it ourselves, when the time was up.
                 if connection.is_aborted or not may_retry():
                     raise
-            return conversation(send)
+            return send_requests(send)
 
         try:
-            return self._deadline.run(converse)
+            return self._deadline.run(send_with_retry)
         except LoadError as error:
             if connection.proxy is None:
                 raise

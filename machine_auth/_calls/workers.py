@@ -13,21 +13,21 @@ from typing import Generic, TypeVar
 from machine_auth._common.concurrency import ForkSafe, start_thread
 from machine_auth._common.errors import LoadError
 
-Job = TypeVar("Job")
-Result = TypeVar("Result")
+JobT = TypeVar("JobT")
+ResultT = TypeVar("ResultT")
 
 MAX_WAITING = 1000
 
 
 @dataclass(frozen=True, slots=True)
-class Dequeued(Generic[Job]):
+class Dequeued(Generic[JobT]):
     """A job that has left its queue, either to be done or to be failed with `rejection`."""
 
-    job: Job
+    job: JobT
     rejection: LoadError | None = None
 
 
-class WorkerPool(ForkSafe, ABC, Generic[Job, Result]):
+class WorkerPool(ForkSafe, ABC, Generic[JobT, ResultT]):
     """Runs the threads. A subclass keeps the queue, under `lock`, and says what is next."""
 
     def __init__(self, max_workers: int = 8) -> None:
@@ -36,19 +36,19 @@ class WorkerPool(ForkSafe, ABC, Generic[Job, Result]):
         self._workers = 0
 
     @abstractmethod
-    def _dequeue(self, *, has_worker: bool) -> Dequeued[Job] | None:
+    def _dequeue(self, *, has_worker: bool) -> Dequeued[JobT] | None:
         """Take the first job that can be done or must be failed. The caller holds the lock."""
 
     @abstractmethod
-    def _call(self, job: Job) -> Result | LoadError:
+    def _call(self, job: JobT) -> ResultT | LoadError:
         """Make the job's call. This must not raise."""
 
     @abstractmethod
-    def _finish(self, job: Job, outcome: Result | LoadError) -> None:
+    def _finish(self, job: JobT, outcome: ResultT | LoadError) -> None:
         """Hand over the outcome of a job that was not rejected."""
 
     @abstractmethod
-    def _reject(self, job: Job, rejection: LoadError) -> None:
+    def _reject(self, job: JobT, rejection: LoadError) -> None:
         """Hand over the reason that a job will not be done."""
 
     def after_fork(self) -> None:
@@ -66,7 +66,7 @@ class WorkerPool(ForkSafe, ABC, Generic[Job, Result]):
                     self._workers -= 1
                 self._finish(job, LoadError(f"could not start a thread: {error}"))
 
-    def _work(self, job: Job | None, pid: int) -> None:
+    def _work(self, job: JobT | None, pid: int) -> None:
         """Do jobs until none is ready."""
         # Unlike a real thread, a green one survives a fork. Its job is then the parent's.
         while job:
@@ -79,10 +79,10 @@ class WorkerPool(ForkSafe, ABC, Generic[Job, Result]):
             if job:
                 self._start_workers()  # The last job may have made room for several.
 
-    def _next_job(self, *, is_worker: bool) -> Job | None:
+    def _next_job(self, *, is_worker: bool) -> JobT | None:
         """Return a job to do, after failing any that will not be done.
 
-        This also keeps the count of workers. A caller that is no worker must start one for the
+        This also keeps the count of workers. A caller that is not a worker must start one for the
         job that it gets, and a worker that gets None must end.
         """
         while True:

@@ -25,7 +25,7 @@ def import_object(
         raise ConfigurationError(f"{argument} takes a module and a name, as in {example}")
     sys.path.insert(0, os.getcwd())
     try:
-        # Whatever the app prints on standard output would spoil the output of --json.
+        # Whatever the app prints on standard output would corrupt the output of --json.
         with contextlib.redirect_stdout(sys.stderr):
             found = pkgutil.resolve_name(target)
             return found() if is_factory(found) else found

@@ -85,7 +85,7 @@ def _checked_id(argument: str) -> str:
 
 
 def _revoke_machine(store: Revocations, machine_id: str) -> None:
-    if clerk.objection_to(machine_id):
+    if clerk.rejection_reason(machine_id):
         raise ConfigurationError(f"no machine can have the id {quoted(machine_id)}: give one id")
     store.revoke_machine(machine_id)
     print(f"revoked the machine {quoted(machine_id)}")

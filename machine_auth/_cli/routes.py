@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Exit:
     """Print the table, then the problems."""
-    with contextlib.redirect_stdout(sys.stderr):  # what the app prints would spoil --json
+    with contextlib.redirect_stdout(sys.stderr):  # what the app prints would corrupt --json
         table = RouteTable.of(_import_app(args.app, is_factory=args.factory))
     if table.errors:
         raise ConfigurationError(f"routes: {args.app} cannot start: {table.errors[0]}")

@@ -1,7 +1,7 @@
 """Pickles and deep copies of objects that hold locks, connections, caches or counters.
 
 A public class has no pickling methods of its own. It keeps such things in private objects, which
-are built anew in a copy. So `copy.copy`, a subclass's attributes and a subclass's own
+are rebuilt in a copy. So `copy.copy`, a subclass's attributes and a subclass's own
 `__getstate__` all work as they do for any Python object.
 """
 
@@ -30,7 +30,7 @@ class Rebuilt:
     """
 
     _arguments: Arguments
-    _obstacle: tuple[str, str] | None = None
+    _uncopyable: tuple[str, str] | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         instance = super().__new__(cls)
@@ -39,12 +39,12 @@ class Rebuilt:
 
     def forbid_copies(self, part: str, reason: str) -> None:
         """Make every attempt at a copy raise an error that names this part."""
-        self._obstacle = (part, reason)
+        self._uncopyable = (part, reason)
 
     # These two and not `__reduce__`, because an argument may lead back here: `check=self.method`.
     def __getstate__(self) -> Arguments:
-        if self._obstacle is not None:
-            raise CannotCopyError.of(*self._obstacle)
+        if self._uncopyable is not None:
+            raise CannotCopyError.of(*self._uncopyable)
         return self._arguments
 
     def __setstate__(self, arguments: Arguments) -> None:

@@ -1,4 +1,4 @@
-"""Checks for the options that users pass. Each failure names the option and the remedy."""
+"""Checks for the options that users pass. Each failure names the option and the fix."""
 
 import contextlib
 import importlib

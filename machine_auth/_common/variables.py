@@ -33,8 +33,8 @@ def as_written(name: str) -> str:
     A byte order mark or a space around the name cannot be seen, so that is still the variable. A
     name in another case may be the app's own, so it is not.
     """
-    letters = letters_of(name)
-    spellings = [each for each in names_with_a_value() if letters_of(each) == letters]
+    letters = normalised_name(name)
+    spellings = [each for each in names_with_a_value() if normalised_name(each) == letters]
     usable = [each for each in spellings if unwrapped(each) == name]
     chosen = name if name in usable else next(iter(usable), None)
     for each in spellings:
@@ -48,6 +48,6 @@ def names_with_a_value() -> list[str]:
     return sorted(name for name, value in os.environ.items() if unwrapped(value))
 
 
-def letters_of(name: str) -> str:
+def normalised_name(name: str) -> str:
     """Reduce a name to what all of its spellings have in common."""
     return re.sub(r"[^A-Z0-9]", "", _KEYWORD.sub("", unwrapped(name)).upper())

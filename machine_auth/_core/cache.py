@@ -15,10 +15,10 @@ class _Sized(Protocol):
         """An upper estimate of the bytes that the entry keeps in memory."""
 
 
-Entry = TypeVar("Entry", bound=_Sized)
+EntryT = TypeVar("EntryT", bound=_Sized)
 
 
-class TokenCache(ForkSafe, Generic[Entry]):
+class TokenCache(ForkSafe, Generic[EntryT]):
     """Maps a token's digest to what is known of it. It never holds the token itself.
 
     The oldest entry is dropped first, not the least recently used. Tokens are short-lived, so that
@@ -30,16 +30,16 @@ class TokenCache(ForkSafe, Generic[Entry]):
         self._max_entries = max_entries
         self._max_bytes = max(max_entries * _BYTES_PER_ENTRY, _MIN_BUDGET)
         self._bytes = 0
-        self._entries: OrderedDict[bytes, Entry] = OrderedDict()
+        self._entries: OrderedDict[bytes, EntryT] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self._entries)
 
-    def get(self, digest: bytes) -> Entry | None:
+    def get(self, digest: bytes) -> EntryT | None:
         """Return the token's entry, if there is one."""
         return self._entries.get(digest)
 
-    def add(self, digest: bytes, entry: Entry) -> None:
+    def add(self, digest: bytes, entry: EntryT) -> None:
         """Remember a token, and make room for it."""
         if self._max_entries == 0:
             return

@@ -17,7 +17,7 @@ from machine_auth._common.text import quoted
 from machine_auth._common.times import is_time
 from machine_auth._core import clerk, hints
 from machine_auth._core.identity import MachineIdentity
-from machine_auth._core.parsing import Token
+from machine_auth._core.parsing import ParsedToken
 from machine_auth._core.provider import Provider
 
 _MAX_SKEW = 300  # the most seconds by which we expect an issuer's clock to differ from ours
@@ -87,7 +87,7 @@ class ClaimRules:
             rules.verify_audience = False
         return rules
 
-    def apply(self, token: Token, now: float) -> ValidClaims:
+    def apply(self, token: ParsedToken, now: float) -> ValidClaims:
         """Build the token's identity, or raise InvalidTokenError for the first rule it breaks."""
         identity = None
         try:
@@ -96,13 +96,13 @@ class ClaimRules:
             self._check_audience(identity.audience)
         except InvalidTokenError as error:
             error._machine_auth_identity = identity
-            error._machine_auth_is_no_machine = self._names_no_machine(token, identity)
+            error._machine_auth_is_no_machine = self._is_known_non_machine(token, identity)
             raise
         if refusal := self._not_a_machine_error(identity.machine_id, token):
             raise refusal
         return ValidClaims(identity, valid_from, valid_until)
 
-    def _identity_in(self, token: Token) -> MachineIdentity:
+    def _identity_in(self, token: ParsedToken) -> MachineIdentity:
         claims = token.claims
         if self._fallback and claims.get("sub") in (None, ""):
             claims = claims | {"sub": _fallback_subject(claims, self._fallback)}
@@ -125,18 +125,18 @@ class ClaimRules:
                 raise hints.no_audience(self.audience, self.provider.advice_without_aud)
             raise hints.wrong_audience(audience, self.audience)
 
-    def _not_a_machine_error(self, subject: str, token: Token) -> InvalidTokenError | None:
+    def _not_a_machine_error(self, subject: str, token: ParsedToken) -> InvalidTokenError | None:
         """Return None for a token that passes every test for a machine but the user's `check`."""
         if not self._goes_on_after_prefix(subject):
             return hints.wrong_prefix(subject, self._prefixes)
         if self.provider is not None:
-            objection = self.provider.objection_to(token.claims)
+            reason = self.provider.rejection_reason(token.claims)
         else:
-            objection = clerk.objection_to(subject, token.header.other_category)
-        return None if objection is None else hints.not_a_machine(objection)
+            reason = clerk.rejection_reason(subject, token.header.other_category)
+        return None if reason is None else hints.not_a_machine(reason)
 
-    def _names_no_machine(self, token: Token, identity: MachineIdentity | None) -> bool:
-        """Tell whether the token is surely not a machine's. One that names nobody may be."""
+    def _is_known_non_machine(self, token: ParsedToken, identity: MachineIdentity | None) -> bool:
+        """Tell whether the token is certainly not a machine's. One with no subject may be."""
         subject = token.claims.get("sub") if identity is None else identity.machine_id
         if not subject or not isinstance(subject, str):
             return False
@@ -184,10 +184,10 @@ def _fallback_subject(claims: dict[str, Any], name: str) -> str:
 def _earliest_use(claims: dict[str, Any], max_lifetime: float, now: float) -> float:
     """Return the time from which the token keeps within `max_lifetime`, or raise."""
     earliest_issue, issued_at = claims["exp"] - max_lifetime, claims.get("iat", now)
-    # Held against the clock too, or an iat far ahead would hide a long life.
+    # Compared with the clock too, or an iat far ahead would hide a long life.
     earliest_use: float = earliest_issue - (_MAX_SKEW if "iat" in claims else 0)
     if issued_at < earliest_issue or now < earliest_use:
-        raise hints.lives_too_long(claims["exp"] - min(issued_at, now), max_lifetime)
+        raise hints.lifetime_too_long(claims["exp"] - min(issued_at, now), max_lifetime)
     return earliest_use
 
 

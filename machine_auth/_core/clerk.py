@@ -43,8 +43,8 @@ def other_category(header: Mapping[str, object]) -> str | None:
     return None if category == MACHINE_CATEGORY else quoted(category)
 
 
-def objection_to(subject: str, other_category: str | None = None) -> str | None:
-    """Say why a subject with Clerk's prefix is no machine. Other subjects are not Clerk's."""
+def rejection_reason(subject: str, other_category: str | None = None) -> str | None:
+    """Say why a subject with Clerk's prefix is not a machine. Other subjects are not Clerk's."""
     if not subject.startswith(MACHINE_PREFIX):
         return None
     if not _MACHINE_ID.fullmatch(subject):

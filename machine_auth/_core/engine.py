@@ -19,7 +19,7 @@ from machine_auth._core.cache import TokenCache
 from machine_auth._core.claims import ClaimRules, ValidClaims
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.opaque import IntrospectionResult, Introspector
-from machine_auth._core.parsing import RawToken, Token
+from machine_auth._core.parsing import ParsedToken, RawToken
 from machine_auth._core.stats import VerifierStats, count_result
 from machine_auth._keys.key_set import KeySet
 from machine_auth._refresh.value import Source
@@ -29,7 +29,7 @@ from machine_auth.revocation import RevocationList
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Trust:
-    """The sources that an engine believes about a token.
+    """The sources that an engine trusts for a token.
 
     They are replaced together or not at all. Each verification goes by those that it began with.
 
@@ -80,7 +80,7 @@ class Engine:
             token = self._read(given)
             identity = self._lookup_cached(token) or run(self._validate(token))
             if self.check is not None:
-                apply_users_check(self.check, identity)
+                apply_custom_check(self.check, identity)
         except AuthError as error:
             count_result(self.results, error.code)
             raise
@@ -93,7 +93,7 @@ class Engine:
             token = self._read(given)
             identity = self._lookup_cached(token) or await arun(self._validate(token))
             if self.check is not None:
-                apply_users_check(self.check, identity)
+                apply_custom_check(self.check, identity)
         except AuthError as error:
             count_result(self.results, error.code)
             raise
@@ -133,7 +133,7 @@ class Engine:
     def _lookup_cached(self, token: RawToken) -> MachineIdentity | None:
         """Accept a token that has passed before, if nothing has changed since.
 
-        This never refuses and never waits. In any doubt it returns None, and `_validate` decides.
+        This never refuses and never waits. If unsure, it returns None, and `_validate` decides.
         """
         entry = self.cache.get(token.digest)
         if entry is None or entry.trust is not self.trust:
@@ -176,7 +176,7 @@ class Engine:
         self.cache.add(token.digest, entry)
         return identity
 
-    def _validate_jwt(self, token: Token, trust: Trust) -> Waiting[CacheEntry]:
+    def _validate_jwt(self, token: ParsedToken, trust: Trust) -> Waiting[CacheEntry]:
         # These three need no keys. They come first, so that a foreign token causes no fetch.
         header = token.header
         if header.kind not in self.token_types:
@@ -191,7 +191,7 @@ class Engine:
         return CacheEntry(claims, _size_in_cache(token, claims), trust, keys.generation, None)
 
     def _check_signature(
-        self, token: Token, algorithm: str, source: Source[KeySet]
+        self, token: ParsedToken, algorithm: str, source: Source[KeySet]
     ) -> Waiting[KeySet]:
         """Return the key set that verifies the token's signature, or raise."""
         kid = token.header.kid
@@ -219,7 +219,7 @@ class Engine:
         return CacheEntry(claims, _size_in_cache(token, claims), trust, None, result)
 
 
-def apply_users_check(check: Callable[[MachineIdentity], bool], identity: MachineIdentity) -> None:
+def apply_custom_check(check: Callable[[MachineIdentity], bool], identity: MachineIdentity) -> None:
     """Run the `check` option. Its answer is never cached, and only True passes."""
     answer: object = check(identity)
     if answer is not True:
@@ -241,7 +241,7 @@ def _revocation_error(
     return None
 
 
-def _size_in_cache(token: Token, claims: ValidClaims) -> int:
+def _size_in_cache(token: ParsedToken, claims: ValidClaims) -> int:
     """Estimate from above. A string that is cut from the payload may take four bytes for one."""
     names = len(claims.identity.permissions) + len(claims.identity.audience)
     return 900 + 5 * len(token.payload) + 200 * names

@@ -97,7 +97,7 @@ def not_yet_valid(wait: float, leeway: float) -> InvalidTokenError:
     )
 
 
-def lives_too_long(lifetime: float, most: float) -> InvalidTokenError:
+def lifetime_too_long(lifetime: float, most: float) -> InvalidTokenError:
     return InvalidTokenError(
         "lifetime_too_long", f"the token lives {lifetime:.0f} s; max_lifetime is {most:g} s"
     )

@@ -6,9 +6,9 @@
 from abc import ABC, abstractmethod
 from typing import Protocol
 
-from machine_auth._calls.http import Send
+from machine_auth._calls.http import SendRequest
 from machine_auth._core.claims import ClaimRules
-from machine_auth._core.parsing import RawToken, Token
+from machine_auth._core.parsing import ParsedToken, RawToken
 from machine_auth._refresh.value import SourceStats
 from machine_auth._refresh.waiting import Waiting
 
@@ -16,7 +16,7 @@ from machine_auth._refresh.waiting import Waiting
 class IntrospectionResult(Protocol):
     """The issuer's statement that a token is active."""
 
-    def as_token(self) -> Token:
+    def as_token(self) -> ParsedToken:
         """Return the claims in the form that the claim rules take."""
 
     def is_fresh(self) -> bool:
@@ -35,8 +35,8 @@ class Introspector(Protocol):
     def introspect(self, token: RawToken, now: float) -> Waiting[IntrospectionResult]:
         """Return what the issuer says of an active token, or raise AuthError."""
 
-    def issuer_has_keys(self, send: Send) -> bool:
-        """Tell whether the issuer has signing keys too, or raise LoadError in any doubt."""
+    def issuer_has_keys(self, send: SendRequest) -> bool:
+        """Tell whether the issuer has signing keys too. Raise LoadError if that is unknown."""
 
     def stats(self) -> SourceStats:
         """Report on the calls to the issuer."""

@@ -17,7 +17,7 @@ _MAX_DEPTH = 64
 _MAX_KEPT_HEADER = 512
 # To the standard alphabet. The characters that only it allows become one that neither does.
 _FROM_URLSAFE = bytes.maketrans(b"-_+/=", b"+/!!!")
-# By length modulo 4: the padding, and the last characters that leave no spare bits set.
+# By length modulo 4: the padding, and the last characters that leave no unused bits set.
 _ENDINGS = ((b"", b""), (b"===", b""), (b"==", b"AQgw"), (b"=", b"AEIMQUYcgkosw048"))
 _AS_ARRAYS = bytes.maketrans(b"{}", b"[]")
 _NO_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
@@ -33,7 +33,7 @@ class Header(NamedTuple):
 
 
 @dataclass(slots=True, repr=False)
-class Token:
+class ParsedToken:
     """A well-formed token whose signature has not been checked."""
 
     header: Header
@@ -59,9 +59,9 @@ class RawToken:
         self.text = text
         self.encoded = text.encode()
         self.digest = sha256(self.encoded).digest()
-        self._parsed: Token | None = None
+        self._parsed: ParsedToken | None = None
 
-    def parsed(self) -> Token:
+    def parsed(self) -> ParsedToken:
         """Return the token's parts, or raise InvalidTokenError. It is parsed only once."""
         if self._parsed is None:
             self._parsed = parse(self.encoded)
@@ -73,7 +73,7 @@ def unverified_claims(token: object) -> dict[str, Any]:
     return RawToken(token, DEFAULT_MAX_TOKEN_SIZE).parsed().claims
 
 
-def parse(token: bytes) -> Token:
+def parse(token: bytes) -> ParsedToken:
     """Split and decode a compact JWS (RFC 7515 7.1), or raise InvalidTokenError."""
     signed_part, _, signature_segment = token.rpartition(b".")
     header_segment, dot, payload_segment = signed_part.partition(b".")
@@ -84,7 +84,7 @@ def parse(token: bytes) -> Token:
     header = (_kept_header if is_short else _parse_header)(header_segment)
     signature = _decode("signature", signature_segment)
     payload = _decode("payload", payload_segment)
-    return Token(header, payload, json_object("payload", payload), signed_part, signature)
+    return ParsedToken(header, payload, json_object("payload", payload), signed_part, signature)
 
 
 def media_type(typ: str) -> str:
@@ -117,7 +117,7 @@ _kept_header = functools.lru_cache(2048)(_parse_header)  # an issuer repeats its
 
 
 def _decode(part: str, segment: bytes) -> bytes:
-    """Refuse stray characters and spare bits, so that bytes have only one spelling."""
+    """Refuse stray characters and unused bits, so that bytes have only one spelling."""
     padding, last_characters = _ENDINGS[len(segment) % 4]
     if not padding or segment[-1] in last_characters:
         try:
@@ -139,7 +139,7 @@ _decode_json = json.JSONDecoder(parse_float=_finite, parse_constant=_finite).raw
 
 def json_object(part: str, data: bytes) -> dict[str, Any]:
     """Read JSON strictly, or raise InvalidTokenError and name the part."""
-    if data.count(b"{") + data.count(b"[") > _MAX_DEPTH and not _nests_well(data):
+    if data.count(b"{") + data.count(b"[") > _MAX_DEPTH and not _is_within_max_depth(data):
         raise malformed(f"the {part} is not JSON, or is nested more than {_MAX_DEPTH} deep")
     try:
         text = data.decode().strip(" \t\n\r")
@@ -155,7 +155,7 @@ def json_object(part: str, data: bytes) -> dict[str, Any]:
     raise malformed(f"the {part} is not a JSON object in UTF-8")
 
 
-def _nests_well(data: bytes) -> bool:
+def _is_within_max_depth(data: bytes) -> bool:
     """Look at the brackets outside strings: the decoder would go far deeper before it gave up."""
     marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_ARRAYS, _NO_STRUCTURE)
     brackets = b"".join(marks.split(b'"')[::2])

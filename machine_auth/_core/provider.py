@@ -31,7 +31,7 @@ class Provider(ABC):
         """Return an id that can pass, for a test that names no machine."""
         return suggested
 
-    def objection_to(self, claims: dict[str, Any]) -> str | None:
+    def rejection_reason(self, claims: dict[str, Any]) -> str | None:
         """Say why these claims are not an accepted machine's, or return None if they are."""
         # The token's own sub counts. A `subject_fallback` could make a person look like a client.
         subject = claims.get("sub")

@@ -10,7 +10,7 @@ from itertools import zip_longest
 from machine_auth._common.concurrency import ForkSafe
 from machine_auth._refresh.value import SourceStats
 
-# This is set while an open connection's token is verified again, which is no request. It cannot be
+# Set while an open connection's token is verified again, which is not a request. It cannot be
 # an argument, because users override `averify(token)`.
 is_uncounted = ContextVar("machine_auth.is_uncounted", default=False)
 

@@ -123,13 +123,13 @@ class Authenticator:
         """Whether `required` and `exclude` let a request for some path go on without a token."""
         return not self.required or bool(self.excluded.entries)
 
-    def surely_needs_token(self, method: str, path: str) -> bool:
+    def always_needs_token(self, method: str, path: str) -> bool:
         """Tell whether a path needs a token, whichever variant of it a router goes by.
 
-        A request is refused in doubt, so that it needed a token says less: /open/../page needs one,
-        and may still reach a view below /open.
+        This is stricter than asking whether a request needed a token, because ambiguous paths fail
+        closed: /open/../page needs one, and may still reach a view below /open.
         """
-        if self.rule_set.surely_covers(method, path):
+        if self.rule_set.always_covers(method, path):
             return True
         if not self.required or has_dots(path):
             return False
@@ -194,7 +194,7 @@ class Authenticator:
     ) -> AuthState:
         """A verified machine may go on, unless it fails a rule that covers the path."""
         if self.metadata and self.metadata.is_requested_by(request):
-            return AuthState(self.responder, scheme, identity, document=self.metadata.reply())
+            return AuthState(self.responder, scheme, identity, document=self.metadata.response())
         if self.rule_set.rules:
             for requirement in self.rule_set.requirements_for(request):
                 if error := requirement.unmet_by(identity, self.issuers):
@@ -209,7 +209,7 @@ class Authenticator:
         failure = failure.with_traceback(None)  # its frames hold the token
         state = functools.partial(AuthState, self.responder, scheme, identity=None, failure=failure)
         if self.metadata and self.metadata.is_requested_by(request):
-            return state(document=self.metadata.reply())
+            return state(document=self.metadata.response())
         if self.rule_set.rules and self.rule_set.requirements_for(request):
             return state(rejection=failure, rejected_by_rule=True)
         is_excluded = all(path in self.excluded for path in request.paths())

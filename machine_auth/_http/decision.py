@@ -1,4 +1,4 @@
-"""The `on_decision` hook, which hears the outcome of each request."""
+"""The `on_decision` hook, which is given the outcome of each request."""
 
 import asyncio
 import inspect
@@ -44,8 +44,8 @@ class Decision:
 class DecisionReporter:
     """Calls `on_decision` for one request. Only the first report counts.
 
-    An adapter reports as soon as the outcome is final, and again on its way out in case it never
-    was. `state` is None if authentication itself crashed or was cancelled.
+    An adapter reports as soon as the outcome is final, and again before it returns, in case it
+    never was. `state` is None if authentication itself crashed or was cancelled.
     """
 
     def __init__(self, on_decision: Callable[..., object], request: object) -> None:

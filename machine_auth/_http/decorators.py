@@ -19,7 +19,7 @@ View = TypeVar("View", bound=Callable[..., Any])
 # Finds the request among a view's arguments, and raises unless it meets the requirement.
 Enforce: TypeAlias = Callable[[Requirement, tuple[Any, ...]], object]
 # Runs before a view, with its arguments. It may take keyword arguments out.
-Before: TypeAlias = Callable[[tuple[Any, ...], dict[str, Any]], object]
+BeforeView: TypeAlias = Callable[[tuple[Any, ...], dict[str, Any]], object]
 # Returns a view or a class that enforces the requirement.
 Protect: TypeAlias = Callable[[Any, Requirement], Any]
 # Returns what a user gets in place of the decorator for the requirement.
@@ -179,7 +179,7 @@ def _on_each_subclass(cls: Any, action: Callable[[type], None]) -> None:
     cls.__init_subclass__ = classmethod(hook)
 
 
-def wrapped(view: Any, before: Before, target: Callable[..., Any] | None = None) -> Any:
+def wrapped(view: Any, before: BeforeView, target: Callable[..., Any] | None = None) -> Any:
     """Return a function like `view`, sync or async as it is, that calls `before` and then `view`.
 
     If `target` is given, that is called in place of `view`.

@@ -12,7 +12,7 @@ import httpx
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import quoted
-from machine_auth._http.refusal import Reply
+from machine_auth._http.refusal import PreparedResponse
 from machine_auth._http.request import RequestView
 
 logger = logging.getLogger("machine_auth")
@@ -94,9 +94,9 @@ class MetadataDocument:
             self._warn_unless_routed(prefix, request.connection())
         return False
 
-    def reply(self) -> Reply:
+    def response(self) -> PreparedResponse:
         """Return the response."""
-        return Reply(200, dict(_HEADERS), self._body)
+        return PreparedResponse(200, dict(_HEADERS), self._body)
 
     def _warn_unless_routed(self, prefix: str, connection: Mapping[str, Any]) -> None:
         outer_routes = getattr(connection.get("router"), "routes", ())  # Starlette's outermost

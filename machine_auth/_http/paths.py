@@ -1,6 +1,6 @@
 """Request paths: which are excluded, and what else a path might be taken for.
 
-Routers, proxies and file servers read odd paths in different ways. So in any doubt a path is not
+Routers, proxies and file servers read odd paths in different ways. So an ambiguous path is not
 excluded, and a rule does cover it.
 """
 
@@ -63,8 +63,8 @@ def _variants_of(path: str) -> set[str]:
     found |= {each.replace("\ufffd", "") for each in found}  # Bottle drops what is not UTF-8
     found |= {each.removesuffix("\n") for each in found}  # a pattern's $ matches before one
     found |= {each.replace("\\", "/") for each in found}  # file servers do
-    return found | {"/".join(filter(_is_a_name, each.split("/"))) for each in found}
+    return found | {"/".join(filter(_is_named_segment, each.split("/"))) for each in found}
 
 
-def _is_a_name(segment: str) -> bool:
+def _is_named_segment(segment: str) -> bool:
     return segment not in ("", ".")

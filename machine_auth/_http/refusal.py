@@ -29,7 +29,7 @@ _SCOPE_PUNCTUATION = string.punctuation.replace('"', "").replace("\\", "")
 
 
 @dataclass(frozen=True, slots=True)
-class Reply:
+class PreparedResponse:
     """A response of our own, which an adapter renders. It holds nothing from a token or a hint."""
 
     status: int
@@ -79,7 +79,9 @@ class Responder:
     counts: dict[str, int]  # by error code, for `stats().refusals`
     log: RefusalLog = field(default_factory=RefusalLog)
 
-    def reply_to(self, error: AuthError, failure: AuthError | None, scheme: str) -> Reply:
+    def response_for(
+        self, error: AuthError, failure: AuthError | None, scheme: str
+    ) -> PreparedResponse:
         """Decide the status, headers and body of a refusal.
 
         `failure` is what was wrong with the request's own token, and `scheme` is how it was sent.
@@ -90,7 +92,7 @@ class Responder:
         else:
             headers["WWW-Authenticate"] = self._challenges(error, failure, scheme)
         body = json.dumps({"code": error.code, "message": error.description})
-        return Reply(error.status, headers, body.encode())
+        return PreparedResponse(error.status, headers, body.encode())
 
     def add_advice(self, error: ForbiddenError, identity: MachineIdentity) -> None:
         """Add to the hint if the verifier may be looking for permissions in the wrong place."""

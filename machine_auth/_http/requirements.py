@@ -24,8 +24,8 @@ class RequiredClaims:
             raise ConfigurationError(f"{option} is empty: name at least one claim")
         for name in REGISTERED_CLAIMS.intersection(self._wanted):
             raise ConfigurationError(
-                f"{option} names {name}, which is no custom claim: ask for a machine or an issuer "
-                "by name, and leave the rest to the verifier"
+                f"{option} names {name}, which is not a custom claim: ask for a machine or an "
+                "issuer by name, and leave the rest to the verifier"
             )
         # Reading a token's claims costs more than the rest of a request, and they never change.
         self._first_unmet = functools.lru_cache(_REMEMBERED_IDENTITIES)(self._compare)

@@ -14,7 +14,7 @@ from machine_auth._http.paths import has_dots, path_variants
 from machine_auth._http.request import RequestView
 from machine_auth._http.requirements import RequiredClaims, Requirement
 
-# A rule that matched nothing would leave its routes open, so what looks like a slip is refused.
+# A rule that matched nothing would leave its routes open, so what looks like a typo is refused.
 _NOT_A_PLAIN_PATH = re.compile(r"^(?!/)|[*{}<>?#\n]|%[0-9A-Fa-f]{2}|/:|/\.\.?(/|$)")
 _WEBDAV = ("COPY", "LOCK", "MKCOL", "MOVE", "PROPFIND", "PROPPATCH", "REPORT", "SEARCH", "UNLOCK")
 _METHODS = frozenset((*HTTPMethod, *_WEBDAV, "PURGE", "QUERY"))
@@ -107,7 +107,7 @@ def _alternatives(option: str, given: object) -> tuple[str, ...]:
 def _checked_methods(given: object) -> frozenset[str]:
     methods = frozenset(map(str.upper, options.strings("methods", given)))
     for method in methods - _METHODS:
-        raise ConfigurationError(f"methods holds {quoted(method)}, which is no HTTP method")
+        raise ConfigurationError(f"methods holds {quoted(method)}, which is not an HTTP method")
     return methods | {"HEAD"} if "GET" in methods else methods
 
 
@@ -145,7 +145,7 @@ class RuleSet:
                     requirements += rule.requirements
         return requirements
 
-    def surely_covers(self, method: str, path: str) -> bool:
+    def always_covers(self, method: str, path: str) -> bool:
         """Tell whether a rule covers every variant of the path, and not just for safety's sake."""
         # Rules are applied to such paths in case they lead to a rule's routes. They need not.
         if has_dots(path) or "//" in path:

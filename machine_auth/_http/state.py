@@ -14,7 +14,7 @@ from machine_auth._common.context import current_state
 from machine_auth._common.errors import AuthError, ConfigurationError, with_safe_message
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.stats import count_under_lock
-from machine_auth._http.refusal import Reply, Responder
+from machine_auth._http.refusal import PreparedResponse, Responder
 from machine_auth._http.requirements import Requirement
 
 STATE_KEY = "machine_auth.state"  # in an ASGI scope or a WSGI environ
@@ -47,7 +47,7 @@ class AuthState:
     failure: AuthError | None = None
     rejection: AuthError | None = None
     rejected_by_rule: bool = False
-    document: Reply | None = None
+    document: PreparedResponse | None = None
     is_for_test: bool = False
 
     # The error that the request was answered with, by us or by a handler of the user's.
@@ -57,14 +57,14 @@ class AuthState:
     # What views have required so far. It is kept only where the token is verified again.
     requirements_met: set[Requirement] | None = field(default=None, init=False)
 
-    def refuse(self, error: AuthError) -> Reply:
+    def refuse(self, error: AuthError) -> PreparedResponse:
         """Count and log the refusal, and return its default response."""
         self.record_refusal(error)
         observe_refusal(error)
         is_logged = self.raised is not None and self.raised.error is error and self.raised.is_logged
         if not is_logged:
             self.responder.log.record(error)
-        return self.responder.reply_to(error, self.failure, self.scheme)
+        return self.responder.response_for(error, self.failure, self.scheme)
 
     def record_refusal(self, error: AuthError) -> None:
         """Count the request as refused, once."""
@@ -97,7 +97,7 @@ class _Raised:
 
 
 def observe_refusal(error: AuthError) -> None:
-    """Tell the probe, if this is its request, that the response is surely made from this error."""
+    """Tell the probe, if this is its request, that this error is what caused the response."""
     if (observed := observed_refusals.get()) is not None:
         observed.append(error)
 

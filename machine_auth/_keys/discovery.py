@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import httpx
 
-from machine_auth._calls.http import Reply, Send
+from machine_auth._calls.http import Reply, SendRequest
 from machine_auth._common import urls
 from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._common.text import quoted
@@ -30,7 +30,7 @@ class DiscoveredURL:
         self._allow_http, self._allowed_by = allow_http, allowed_by
         self._given = self._known = given
 
-    def resolve(self, issuer: str, send: Send) -> httpx.URL:
+    def resolve(self, issuer: str, send: SendRequest) -> httpx.URL:
         """Return the URL, or raise LoadError."""
         url = self._known = self._known or self._checked(_find(self._member, issuer, send), issuer)
         return url
@@ -69,8 +69,8 @@ class _Lookup(NamedTuple):
     problem: str = ""
 
 
-def metadata_names_keys(issuer: str, send: Send, *, must_have_metadata: bool) -> bool:
-    """Tell whether any of the issuer's metadata has a jwks_uri. Raise LoadError in any doubt."""
+def metadata_names_keys(issuer: str, send: SendRequest, *, must_have_metadata: bool) -> bool:
+    """Tell whether any of the issuer's metadata has a jwks_uri. Raise LoadError if unsure."""
     lookups = []
     for lookup in _look_up(issuer, send):
         if lookup.metadata and lookup.metadata.get("jwks_uri") is not None:
@@ -86,7 +86,7 @@ def metadata_names_keys(issuer: str, send: Send, *, must_have_metadata: bool) ->
     return False
 
 
-def _find(member: str, issuer: str, send: Send) -> object:
+def _find(member: str, issuer: str, send: SendRequest) -> object:
     lookups = []
     for lookup in _look_up(issuer, send):
         if lookup.metadata and lookup.metadata.get(member) is not None:
@@ -95,7 +95,7 @@ def _find(member: str, issuer: str, send: Send) -> object:
     raise LoadError(f"discovery failed ({_problems_in(lookups, member)})")
 
 
-def _look_up(issuer: str, send: Send) -> Iterator[_Lookup]:
+def _look_up(issuer: str, send: SendRequest) -> Iterator[_Lookup]:
     """Ask at each usual location in turn. Those of the two standards come first."""
     base = httpx.URL(issuer)
     path = base.path.rstrip("/")

@@ -30,8 +30,8 @@ def parse_document(source: str | bytes) -> dict[str, Any]:
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
-        if is_fenced(whole):
-            problem = ", for it stands in a Markdown fence: remove its first and last lines"
+        if is_markdown_code_block(whole):
+            problem = ", because it is in a Markdown fence: remove its first and last lines"
         elif text.startswith("{"):
             at = json.JSONDecodeError(error.msg, whole, whole.index(text) + error.pos)
             problem = f" ({error.msg.removesuffix(' at')} at line {at.lineno}, column {at.colno})"
@@ -52,7 +52,7 @@ def refuse_map_of_pems(document: Mapping[str, Any]) -> None:
         )
 
 
-def is_fenced(text: str) -> bool:
+def is_markdown_code_block(text: str) -> bool:
     """Tell whether this is JSON as a chat or a README shows it."""
     return bool(_FENCE.match(text))
 

@@ -5,7 +5,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from machine_auth._calls.connection import SyncClient
-from machine_auth._calls.http import Fetcher, Reply, Send, checked_headers, forbid_copies_of_client
+from machine_auth._calls.http import (
+    Fetcher,
+    Reply,
+    SendRequest,
+    checked_headers,
+    forbid_copies_of_client,
+)
 from machine_auth._common import options as checked
 from machine_auth._common import urls
 from machine_auth._common.copying import Rebuilt
@@ -126,7 +132,7 @@ class JWKSClient(Rebuilt):
         self._last_entries: object = None
         self._last_key_set: KeySet | None = None
         # None if the issuer must have keys: because of our options, or since it has shown some.
-        self._issuer_has_keys: Callable[[Send], bool] | None = None
+        self._issuer_has_keys: Callable[[SendRequest], bool] | None = None
         self._source = RefreshedValue(
             f"the keys of {urls.shown(url)}",
             self._load,
@@ -142,7 +148,7 @@ class JWKSClient(Rebuilt):
         _, options = self._arguments
         return JWKSClient(issuer, discover=True, fallback=fallback, **options)
 
-    def allow_no_keys(self, issuer_has_keys: Callable[[Send], bool]) -> None:
+    def allow_no_keys(self, issuer_has_keys: Callable[[SendRequest], bool]) -> None:
         """Serve an empty set if the URL has no keys, and this function knows of none either."""
         self._issuer_has_keys = issuer_has_keys
 
@@ -171,7 +177,7 @@ class JWKSClient(Rebuilt):
                 raise
         return LoadResult(self._key_set_in(reply), self._lifetime_of(reply))
 
-    def _request(self, send: Send) -> Reply | None:
+    def _request(self, send: SendRequest) -> Reply | None:
         """Return the reply, or None for an issuer that has no keys and needs none."""
         reply = send(self._url.resolve(str(self._issuer), send), None)
         if self._issuer_has_keys is None:
@@ -218,7 +224,10 @@ def _entries_in(reply: Reply) -> list[object] | None:
 
 
 def key_source(
-    issuer: str, jwks_url: str | None, keys: object, issuer_has_keys: Callable[[Send], bool] | None
+    issuer: str,
+    jwks_url: str | None,
+    keys: object,
+    issuer_has_keys: Callable[[SendRequest], bool] | None,
 ) -> Source[KeySet]:
     """Turn a verifier's `keys` and `jwks_url` options into its source of keys.
 

@@ -5,7 +5,12 @@ from typing import Any, Self
 
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import decoded, unwrapped
-from machine_auth._keys.jwk import import_key_set, is_fenced, parse_document, refuse_map_of_pems
+from machine_auth._keys.jwk import (
+    import_key_set,
+    is_markdown_code_block,
+    parse_document,
+    refuse_map_of_pems,
+)
 from machine_auth._keys.pem import UnusableKeyError, jwks_from_pem
 from machine_auth._refresh.value import FixedValue
 
@@ -39,7 +44,7 @@ class StaticKeys:
 def _entries(source: object) -> object:
     if isinstance(source, str | bytes):
         text = unwrapped(source)
-        if not text.startswith("{") and not is_fenced(decoded(source)):
+        if not text.startswith("{") and not is_markdown_code_block(decoded(source)):
             return jwks_from_pem(text)
         source = parse_document(source)
     if not isinstance(source, Mapping):

@@ -9,17 +9,17 @@ from machine_auth._common.imported import is_instance
 from machine_auth._http.marks import attributes_of
 from machine_auth._route_listing import flask, starlette, urlconf
 from machine_auth._route_listing.routes import (
-    Found,
     InnerApp,
     Location,
     Route,
+    RouteOrApp,
     opaque_route,
     read_safely,
     unreadable_route,
 )
 from machine_auth._route_listing.wrappers import unwrap
 
-Reader: TypeAlias = Callable[[Any, Location], Iterable[Found]]
+Reader: TypeAlias = Callable[[Any, Location], Iterable[RouteOrApp]]
 
 _READERS: dict[str, Reader] = {
     "starlette.applications.Starlette": starlette.app_routes,
@@ -49,7 +49,7 @@ def routes_read_by(read: Reader, part: Any) -> list[Route]:
     return [route for found in read_safely(read, part, Location()) for route in _walk(found, ())]
 
 
-def _walk(found: Found, ancestors: tuple[Any, ...]) -> list[Route]:
+def _walk(found: RouteOrApp, ancestors: tuple[Any, ...]) -> list[Route]:
     if isinstance(found, Route):
         return [found]
     try:
@@ -63,7 +63,7 @@ def _walk(found: Found, ancestors: tuple[Any, ...]) -> list[Route]:
     return [route for each in within for route in _walk(each, (*ancestors, app))]
 
 
-def _read_app(app: Any, location: Location) -> Iterable[Found]:
+def _read_app(app: Any, location: Location) -> Iterable[RouteOrApp]:
     owner, readers = (app.__self__, _METHOD_READERS) if inspect.ismethod(app) else (app, _READERS)
     for class_name, read in readers.items():
         if is_instance(owner, class_name):

@@ -12,7 +12,7 @@ from typing import TypeAlias
 from machine_auth._http.requirements import Requirement
 
 
-class Kind(enum.Enum):
+class CallerKind(enum.Enum):
     """Whose request it is. Each request is of exactly one kind."""
 
     ANONYMOUS = enum.auto()
@@ -28,17 +28,17 @@ class Caller:
     is_certain: False if the app's own code decides too, and may still refuse this caller.
     """
 
-    kind: Kind
+    kind: CallerKind
     requirements: tuple[Requirement, ...] = ()
     is_certain: bool = True
 
 
 Callers: TypeAlias = tuple[Caller, ...]
 
-ANYONE: Callers = tuple(Caller(kind) for kind in Kind)
-UNKNOWN_CALLERS: Callers = tuple(Caller(kind, is_certain=False) for kind in Kind)
-ANY_PERSON: Callers = (Caller(Kind.PERSON),)
-ANY_MACHINE: Callers = (Caller(Kind.MACHINE),)
+ANYONE: Callers = tuple(Caller(kind) for kind in CallerKind)
+UNKNOWN_CALLERS: Callers = tuple(Caller(kind, is_certain=False) for kind in CallerKind)
+ANY_PERSON: Callers = (Caller(CallerKind.PERSON),)
+ANY_MACHINE: Callers = (Caller(CallerKind.MACHINE),)
 
 
 def passing_any(conditions: Iterable[Callers]) -> Callers:
@@ -62,4 +62,4 @@ def _both(one: Caller, other: Caller) -> Caller:
 
 def restricts_machines(callers: Callers) -> bool:
     """Tell whether a valid token alone is never enough for a machine."""
-    return all(caller.requirements for caller in callers if caller.kind is Kind.MACHINE)
+    return all(caller.requirements for caller in callers if caller.kind is CallerKind.MACHINE)

@@ -8,7 +8,7 @@ from machine_auth._common.text import quoted
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.rules import ParsedRule
 from machine_auth._route_listing.patterns import PathIndex, Pattern, Segments, may_match
-from machine_auth._route_listing.routes import ANY_METHOD, WEBSOCKET, Address, Middleware, Route
+from machine_auth._route_listing.routes import ANY_METHOD, WEBSOCKET, Middleware, Route, RoutePath
 
 
 class Extent(enum.Enum):
@@ -41,7 +41,7 @@ class Coverage:
     rules: list[RuleMatch]
 
 
-class Options:
+class MiddlewareCoverage:
     """One middleware's rules and `exclude` entries, and which of them have met a route so far."""
 
     def __init__(self, authenticator: Authenticator) -> None:
@@ -65,20 +65,20 @@ class Options:
 
     def coverage_of(self, route: Route, middleware: Middleware) -> Coverage:
         """Return what the middleware does for the route, and note the entries that it uses."""
-        addresses = route.location.addresses_seen_by(middleware)
-        self._patterns += [address.pattern for address in addresses]
+        route_paths = route.location.paths_seen_by(middleware)
+        self._patterns += [route_path.pattern for route_path in route_paths]
         self._language = route.location.language or self._language
         self._is_in_urlconf = route.location.is_in_urlconf or self._is_in_urlconf
         if not middleware.is_drf_class:
             self._is_only_in_drf = False
 
-        rules_by_address = [self._rules_for(address, route.method) for address in addresses]
-        excluded = [self._excluded(address.pattern) for address in addresses]
+        rules_by_path = [self._rules_for(route_path, route.method) for route_path in route_paths]
+        excluded = [self._excluded(route_path.pattern) for route_path in route_paths]
         if not middleware.applies_rules:
             return Coverage(Extent.NONE, [])
         is_required = self._authenticator.required and not middleware.is_drf_class
         extents = set()
-        for rules, exclusion in zip(rules_by_address, excluded, strict=True):
+        for rules, exclusion in zip(rules_by_path, excluded, strict=True):
             has_rule = any(match.covers_all for match in rules.values())
             if has_rule or (is_required and exclusion is Extent.NONE):
                 extents.add(Extent.ALL)
@@ -87,11 +87,11 @@ class Options:
             else:
                 extents.add(Extent.NONE)
         needs_token = extents.pop() if len(extents) == 1 else Extent.SOME
-        return Coverage(needs_token, _merged(rules_by_address))
+        return Coverage(needs_token, _merged(rules_by_path))
 
-    def _rules_for(self, address: Address, method: str) -> dict[int, RuleMatch]:
+    def _rules_for(self, route_path: RoutePath, method: str) -> dict[int, RuleMatch]:
         covering: dict[int, bool] = {}
-        for pattern in (address.pattern, *address.primary) if self._rules else ():
+        for pattern in (route_path.pattern, *route_path.primary) if self._rules else ():
             for position, covers_all in self._rule_index.covering(Segments(pattern)).items():
                 covering[position] = covers_all or covering.get(position, False)
         self._rules_with_a_path.update(covering)
@@ -161,13 +161,13 @@ def _is_for_implied_methods(rule: ParsedRule) -> bool:
     return "OPTIONS" in methods or ("HEAD" in methods and "GET" not in methods)
 
 
-def _merged(rules_by_address: list[dict[int, RuleMatch]]) -> list[RuleMatch]:
-    """A rule covers all of a route's paths only if it does so at each of its addresses."""
-    matches = {position: match for rules in rules_by_address for position, match in rules.items()}
+def _merged(rules_by_path: list[dict[int, RuleMatch]]) -> list[RuleMatch]:
+    """A rule covers all of a route's paths only if it does so for every alias too."""
+    matches = {position: match for rules in rules_by_path for position, match in rules.items()}
     merged = []
     for position, match in sorted(matches.items()):
         covers_all = all(
-            position in rules and rules[position].covers_all_paths for rules in rules_by_address
+            position in rules and rules[position].covers_all_paths for rules in rules_by_path
         )
         merged.append(RuleMatch(match.rule, covers_all, match.covers_all_methods))
     return merged
@@ -179,7 +179,7 @@ def _likely_causes(
     """Guess why each entry matches no route, by trying the paths that may have been meant."""
     if not entries:
         return {}
-    guesses = {entry: _guesses_for(entry, language) for entry in entries}
+    guesses = {entry: _suggestions_for(entry, language) for entry in entries}
     index: PathIndex[str] = PathIndex(skips_empty_segments=False)
     for path in {path for each in guesses.values() for path in each}:
         _add_exclude(index, path)
@@ -198,7 +198,7 @@ def _likely_causes(
     }
 
 
-def _guesses_for(entry: str, language: str) -> dict[str, str]:
+def _suggestions_for(entry: str, language: str) -> dict[str, str]:
     """Map each path that the entry may stand for to our advice, the likeliest first.
 
     Someone may follow the advice without a second look. So it never names the whole app.

@@ -72,7 +72,7 @@ def view_routes(view: Any, location: Location) -> Iterator[Route]:
                 Middleware(authenticator, is_overridden, is_drf_class=True, applies_rules=is_first)
             )
     others = [cls for cls in authenticators if cls not in ours]
-    users = _users_beside(others) if ours and not is_overridden else None
+    users = _condition_with_other_classes(others) if ours and not is_overridden else None
 
     handlers = _handlers(view)
     for method, handler in handlers.items():
@@ -125,7 +125,7 @@ def _handlers(view: Any) -> dict[str, Any]:
     return handlers or {ANY_METHOD: None}
 
 
-def _users_beside(others: list[Any]) -> Condition | None:
+def _condition_with_other_classes(others: list[Any]) -> Condition | None:
     """Say who counts as authenticated if a view lists these classes beside ours, if we can tell.
 
     A session is a person's. Any other class may serve scripts too, or let everyone in.

@@ -10,12 +10,12 @@ from machine_auth._route_listing.patterns import ANYTHING, Pattern, pattern_from
 from machine_auth._route_listing.routes import (
     ANY_METHOD,
     WEBSOCKET,
-    Address,
-    Found,
     InnerApp,
     Location,
     Middleware,
     Route,
+    RouteOrApp,
+    RoutePath,
     decorators_on,
     is_implied,
     name_of,
@@ -27,7 +27,7 @@ from machine_auth._route_listing.wrappers import has_routes, unwrap
 _PARAMETER = re.compile(r"<(?:\w+(?:\(.*?\))?:)?(\w+)>")
 
 
-def app_routes(app: Any, location: Location) -> Iterator[Found]:
+def app_routes(app: Any, location: Location) -> Iterator[RouteOrApp]:
     """List a Flask app, with the middleware and mounts that were put around its `wsgi_app`."""
     inner, location = unwrap(app.wsgi_app, location)
     if has_routes(inner):
@@ -36,7 +36,7 @@ def app_routes(app: Any, location: Location) -> Iterator[Found]:
         yield from own_routes(app, location)
 
 
-def own_routes(app: Any, location: Location) -> Iterator[Found]:
+def own_routes(app: Any, location: Location) -> Iterator[RouteOrApp]:
     """List the routes in the app's URL map."""
     location = location.at_root().allowing(app.config.get("TRUSTED_HOSTS"))
     if server_name := app.config["SERVER_NAME"]:
@@ -65,7 +65,7 @@ def _rules_in_matching_order(app: Any) -> list[Any]:
 
 
 def _rule_routes(app: Any, rule: Any, location: Location) -> Iterator[Route]:
-    location = location.at(rule.rule, *_addresses_of(rule))
+    location = location.at(rule.rule, *_route_paths_of(rule))
     if host := _host_of(app, rule):
         location = location.on_host(host, _pattern_of(host, rule))
     view = app.view_functions.get(rule.endpoint)
@@ -91,12 +91,12 @@ def _host_of(app: Any, rule: Any) -> str:
     return f"{rule.subdomain}.{app.config['SERVER_NAME'] or '*'}" if rule.subdomain else ""
 
 
-def _addresses_of(rule: Any) -> list[Address]:
+def _route_paths_of(rule: Any) -> list[RoutePath]:
     path = re.sub("/{2,}", "/", rule.rule) if rule.merge_slashes else rule.rule
     paths = [path]
     if not rule.strict_slashes and path != "/":
         paths.append(path[:-1] if path.endswith("/") else path + "/")
-    return [Address(_pattern_of(each, rule)) for each in paths]
+    return [RoutePath(_pattern_of(each, rule)) for each in paths]
 
 
 def _pattern_of(template: str, rule: Any) -> Pattern:
@@ -140,7 +140,7 @@ def _around_handler(view_class: Any, method: str) -> list[Any]:
     return layers
 
 
-def dispatcher_routes(dispatcher: Any, location: Location) -> Iterator[Found]:
+def dispatcher_routes(dispatcher: Any, location: Location) -> Iterator[RouteOrApp]:
     """List the apps of werkzeug's DispatcherMiddleware."""
     location = location.at_root()
     # It tries the longest prefix first.
@@ -152,7 +152,7 @@ def dispatcher_routes(dispatcher: Any, location: Location) -> Iterator[Found]:
         yield InnerApp(dispatcher.app, location)
 
 
-def socketio_routes(wrapper: Any, location: Location) -> Iterator[Found]:
+def socketio_routes(wrapper: Any, location: Location) -> Iterator[RouteOrApp]:
     """List a Socket.IO server as one route, and then the app that it stands in front of."""
     location = location.at_root()
     held = attributes_of(wrapper)
@@ -161,7 +161,7 @@ def socketio_routes(wrapper: Any, location: Location) -> Iterator[Found]:
     if location.mount_path:  # under ASGI, its own path then includes that of the mount
         served = location.everything_below()
     else:
-        served = location.at(f"{path}/*", Address((path, "/", ANYTHING)), Address((path,)))
+        served = location.at(f"{path}/*", RoutePath((path, "/", ANYTHING)), RoutePath((path,)))
     yield Route(
         served,
         ANY_METHOD,

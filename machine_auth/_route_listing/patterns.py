@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeAlias, TypeVar
 
-Entry = TypeVar("Entry")
+EntryT = TypeVar("EntryT")
 
 # One token of a regular expression: a character class, an escape, or any other character.
 _TOKEN = re.compile(r"\[\^?\]?(?:\\.|[^\]\\])*\]|\\.|.", re.DOTALL)
@@ -62,7 +62,7 @@ def may_match(pattern: Pattern, text: str) -> bool:
 
 
 def includes(wide: Pattern, narrow: Pattern) -> bool:
-    """Tell whether one pattern surely matches every path that another does."""
+    """Tell whether one pattern is certain to match every path that another does."""
     parameters = dict.fromkeys(part for part in narrow if isinstance(part, Parameter))
     # Each parameter of the narrow pattern is written as one character that no path has.
     symbols = {each: chr(_PRIVATE_USE + number) for number, each in enumerate(parameters)}
@@ -167,19 +167,19 @@ def _joined(parts: list[str | Parameter]) -> str | Pattern:
 
 
 @dataclass(slots=True)
-class _Node(Generic[Entry]):
-    children: dict[str, "_Node[Entry]"] = field(default_factory=dict)
-    here: list[Entry] = field(default_factory=list)
-    below: list[Entry] = field(default_factory=list)
+class _IndexNode(Generic[EntryT]):
+    children: dict[str, "_IndexNode[EntryT]"] = field(default_factory=dict)
+    here: list[EntryT] = field(default_factory=list)
+    below: list[EntryT] = field(default_factory=list)
 
-    def all_entries(self) -> Iterator[Entry]:
+    def all_entries(self) -> Iterator[EntryT]:
         yield from self.here
         yield from self.below
         for child in self.children.values():
             yield from child.all_entries()
 
 
-class PathIndex(Generic[Entry]):
+class PathIndex(Generic[EntryT]):
     """Finds the entries that cover a pattern's paths, without trying every entry.
 
     skips_empty_segments: whether repeated and final slashes make no difference, as in a rule.
@@ -187,22 +187,22 @@ class PathIndex(Generic[Entry]):
 
     def __init__(self, *, skips_empty_segments: bool) -> None:
         self._skips_empty_segments = skips_empty_segments
-        self._root: _Node[Entry] = _Node()
+        self._root: _IndexNode[EntryT] = _IndexNode()
 
-    def add(self, entry: Entry, path: str, *, here: bool, below: bool) -> None:
+    def add(self, entry: EntryT, path: str, *, here: bool, below: bool) -> None:
         """Add an entry that covers the path itself, or the paths below it, or both."""
         node = self._root
         for segment in path.split("/")[1:]:
             if segment or not self._skips_empty_segments:
-                node = node.children.setdefault(segment, _Node())
+                node = node.children.setdefault(segment, _IndexNode())
         if here:
             node.here.append(entry)
         if below:
             node.below.append(entry)
 
-    def covering(self, segments: Segments) -> dict[Entry, bool]:
-        """Map each entry that may cover one of the paths to whether it surely covers them all."""
-        found: dict[Entry, bool] = {}
+    def covering(self, segments: Segments) -> dict[EntryT, bool]:
+        """Map each entry that may cover one of the paths to whether it always covers them all."""
+        found: dict[EntryT, bool] = {}
         is_fixed = True  # so far, every path of the pattern leads to the same node
         nodes = [self._root]
         for segment in segments.items:
@@ -221,7 +221,9 @@ class PathIndex(Generic[Entry]):
                 found.setdefault(entry, is_fixed and not segments.is_open_ended)
         return found
 
-    def _nodes_after(self, nodes: list[_Node[Entry]], segment: Pattern) -> list[_Node[Entry]]:
+    def _nodes_after(
+        self, nodes: list[_IndexNode[EntryT]], segment: Pattern
+    ) -> list[_IndexNode[EntryT]]:
         reached = [
             child
             for node in nodes

@@ -61,7 +61,7 @@ class PlacementCheck:
     def _unprotected_function(self, view: Any) -> Any:
         # The route may hold a framework's own wrapper, a partial or a bound method.
         for layer in layers_of(view):
-            missing = self._out_of_reach(layer)
+            missing = self._unreachable_requirements(layer)
             if missing and not _was_protected_by_a_call(layer, view, missing):
                 return layer
             # A misplaced decorator marks this wrapper too. Marks that are only further in come
@@ -70,7 +70,7 @@ class PlacementCheck:
                 break
         return None
 
-    def _out_of_reach(self, function: Any) -> frozenset[Requirement]:
+    def _unreachable_requirements(self, function: Any) -> frozenset[Requirement]:
         """Return the requirements that were put on the function, and that no route can apply.
 
         The app's own decorator may keep our wrapper aside, and call it only for some requests.
@@ -116,7 +116,7 @@ def _was_protected_by_a_call(
     """Tell whether the function's own name still leads to it without these requirements.
 
     The `@` syntax would have bound the name to our wrapper. So the decorator was called by hand,
-    perhaps for another app or in a subclass. That is no excuse for a route that holds the bare
+    perhaps for another app or in a subclass. That does not excuse a route that holds the bare
     function, where the result of the call may as well have been dropped.
     """
     if function is view:

@@ -18,16 +18,16 @@ from machine_auth._routing.django import resolve_path
 
 
 @dataclass(frozen=True, slots=True)
-class Competition:
+class Shadowing:
     """What stands between a request and the route that it is meant for.
 
     winner: another route that gets the request.
-    doubts: how many things might still keep it from the route, such as an earlier route that has
-        the path but not the method.
+    possible_conflicts: how many things might still keep it from the route, such as an earlier
+        route that has the path but not the method.
     """
 
     winner: Route | None = None
-    doubts: int = 0
+    possible_conflicts: int = 0
 
 
 class Precedence:
@@ -43,26 +43,26 @@ class Precedence:
             for pattern in route.location.patterns or [route.location.mount_pattern]:
                 self._by_prefix[_fixed_prefix(pattern)].append(rank)
 
-    def competition_for(self, route: Route, method: str, host: str, path: str) -> Competition:
+    def shadowing_of(self, route: Route, method: str, host: str, path: str) -> Shadowing:
         """Return what becomes of a request that the route's own pattern matches."""
         here, rank = route.location, self._ranks[id(route)]
         resolved = self._resolved(here.mount_pattern, path) if here.is_in_urlconf else None
-        doubts = int(here.is_in_urlconf and resolved is None)
+        possible_conflicts = int(here.is_in_urlconf and resolved is None)
         for other in self._routes_near(host, path):
             there, is_earlier = other.location, self._ranks[id(other)] < rank
             if here.is_in_urlconf and there.is_in_urlconf and here.mount_path == there.mount_path:
                 # Django picks an entry by the path alone. One entry may be listed for each method.
-                is_twin = there.local_path == here.local_path
+                has_same_path = there.local_path == here.local_path
                 if there.local_path == resolved and (
-                    not is_twin or (is_earlier and _takes_method(other, method))
+                    not has_same_path or (is_earlier and _accepts_method(other, method))
                 ):
-                    return Competition(other)
+                    return Shadowing(other)
             elif is_earlier and there.method == here.method:  # Channels routes by protocol first
-                if _takes(other, here, method, path):
-                    return Competition(other)
+                if _always_matches(other, here, method, path):
+                    return Shadowing(other)
                 if there.patterns != here.patterns:
-                    doubts += sum(may_match(each, path) for each in there.patterns)
-        return Competition(doubts=doubts)
+                    possible_conflicts += sum(may_match(each, path) for each in there.patterns)
+        return Shadowing(possible_conflicts=possible_conflicts)
 
     def _routes_near(self, host: str, path: str) -> Iterator[Route]:
         prefixes = (path[:length] for length in range(len(path) + 1))
@@ -79,7 +79,7 @@ def may_serve(location: Location, host: str, path: str) -> bool:
 
 
 def hides(winner: Route, route: Route) -> bool:
-    """Tell whether a route that has won one request for another surely wins them all."""
+    """Tell whether a route that has won one request for another always wins them all."""
     here, there = route.location, winner.location
     if there.host and there.host != here.host:
         return False
@@ -107,24 +107,25 @@ def _is_other_mount(there: Location, here: Location) -> bool:
     if here.mount_pattern[: len(there.mount_pattern)] != there.mount_pattern:
         return True
     # In Flask a single route may have a host. Only a whole app has an answer for no route.
-    return there.host not in ("", here.host) and not there.addresses
+    return there.host not in ("", here.host) and not there.route_paths
 
 
-def _takes(earlier: Route, here: Location, method: str, path: str) -> bool:
-    """Tell whether an earlier route surely takes a request that is meant for a later location."""
+def _always_matches(earlier: Route, here: Location, method: str, path: str) -> bool:
+    """Tell whether an earlier route always takes a request that is meant for a later location."""
     there = earlier.location
     if _is_other_mount(there, here):  # a mount keeps even a request that it has no route for
         return text_after(there.mount_pattern, path) is not None
     # Such a route is listed for every path only because we cannot tell which ones it takes.
     is_unknown = any(
-        is_approximate(each.pattern) and each.pattern == ("/", ANYTHING) for each in there.addresses
+        is_approximate(each.pattern) and each.pattern == ("/", ANYTHING)
+        for each in there.route_paths
     )
-    if is_unknown or there.is_in_urlconf or not there.addresses:
+    if is_unknown or there.is_in_urlconf or not there.route_paths:
         return False
-    return _takes_method(earlier, method) and may_match(there.patterns[0], path)
+    return _accepts_method(earlier, method) and may_match(there.patterns[0], path)
 
 
-def _takes_method(route: Route, method: str) -> bool:
+def _accepts_method(route: Route, method: str) -> bool:
     return route.method == method or (route.method == ANY_METHOD and method != WEBSOCKET)
 
 

@@ -15,8 +15,8 @@ from machine_auth._route_listing.callers import (
     ANY_MACHINE,
     UNKNOWN_CALLERS,
     Caller,
+    CallerKind,
     Callers,
-    Kind,
     restricts_machines,
 )
 from machine_auth._route_listing.patterns import ANYTHING, Pattern, may_match
@@ -39,9 +39,9 @@ class Access(enum.StrEnum):
 
 def access_for(callers: Callers) -> Access:
     """Sum up who gets in. If nobody does, that is `restricted`."""
-    if anonymous := [each for each in callers if each.kind is Kind.ANONYMOUS]:
+    if anonymous := [each for each in callers if each.kind is CallerKind.ANONYMOUS]:
         return Access.OPEN if any(each.is_certain for each in anonymous) else Access.UNKNOWN
-    if any(each.kind is Kind.PERSON for each in callers):
+    if any(each.kind is CallerKind.PERSON for each in callers):
         return Access.PEOPLE
     return Access.RESTRICTED if restricts_machines(callers) else Access.MACHINE
 
@@ -84,7 +84,7 @@ def condition_for(requirement: Requirement, source: str, *, needs_middleware: bo
         clauses.append(f"claims {requirement.claims}")
     if not clauses:
         return Condition(ANY_MACHINE, "any machine", source, needs_middleware)
-    callers = (Caller(Kind.MACHINE, (requirement,)),)
+    callers = (Caller(CallerKind.MACHINE, (requirement,)),)
     return Condition(callers, " and ".join(clauses), source, needs_middleware)
 
 
@@ -98,17 +98,17 @@ def decorators_on(*functions: Any, source: str = "decorator") -> list[Condition]
 
 
 @dataclass(frozen=True, slots=True)
-class Address:
+class RoutePath:
     """Some of a route's paths. Rules for a `primary` pattern cover these too, as in Django."""
 
     pattern: Pattern
     primary: tuple[Pattern, ...] = ()
 
-    def followed_by(self, rest: "Address") -> "Address":
-        """Return the address of a route within an include that has this address."""
+    def followed_by(self, rest: "RoutePath") -> "RoutePath":
+        """Return the path of a route within an include that has this path."""
         heads, tails = (self.pattern, *self.primary), (rest.pattern, *rest.primary)
         own, *primary = [head + tail for head in heads for tail in tails]
-        return Address(own, tuple(primary))
+        return RoutePath(own, tuple(primary))
 
 
 @dataclass(frozen=True, slots=True)
@@ -139,7 +139,7 @@ class Location:
     host, host_pattern: the host as we list it and what it may be, if the route is for only some.
     allowed_hosts: the hosts that the whole app is limited to, in its framework's own syntax.
     is_in_urlconf: whether this is in Django's ROOT_URLCONF, which a request may replace.
-    addresses: what the path below the innermost mount may be.
+    route_paths: what the path below the innermost mount may be.
     method: that of a route which names none. It is WEBSOCKET where only those arrive.
     language: the prefix that Django's `i18n_patterns` has put into the listed path, if any.
     serves_bare_prefix: whether the mount also takes its prefix with no slash after it.
@@ -153,7 +153,7 @@ class Location:
     host_pattern: Pattern = ()
     allowed_hosts: tuple[str, ...] = ()
     is_in_urlconf: bool = False
-    addresses: tuple[Address, ...] = (Address(()),)
+    route_paths: tuple[RoutePath, ...] = (RoutePath(()),)
     middlewares: tuple[Middleware, ...] = ()
     method: str = ANY_METHOD
     language: str = ""
@@ -168,7 +168,7 @@ class Location:
     @property
     def patterns(self) -> list[Pattern]:
         """What the whole path may be. The first is the usual one."""
-        return [self.mount_pattern + address.pattern for address in self.addresses]
+        return [self.mount_pattern + route_path.pattern for route_path in self.route_paths]
 
     def on_host(self, text: str, pattern: Pattern) -> "Location":
         """Return the location that only requests for this host reach."""
@@ -182,16 +182,16 @@ class Location:
         """Return the location just inside this middleware."""
         return dataclasses.replace(self, middlewares=(*self.middlewares, middleware))
 
-    def at(self, text: str, *alternatives: Address) -> "Location":
+    def at(self, text: str, *alternatives: RoutePath) -> "Location":
         """Return the location further along the path. `text` is how we list that stretch."""
-        addresses = [head.followed_by(tail) for head in self.addresses for tail in alternatives]
+        route_paths = [head.followed_by(tail) for head in self.route_paths for tail in alternatives]
         return dataclasses.replace(
-            self, local_path=self.local_path + text, addresses=tuple(addresses)
+            self, local_path=self.local_path + text, route_paths=tuple(route_paths)
         )
 
     def at_root(self) -> "Location":
         """Return the location for an app that routes on the whole path below the mount."""
-        return dataclasses.replace(self, local_path="", addresses=(Address(()),))
+        return dataclasses.replace(self, local_path="", route_paths=(RoutePath(()),))
 
     def in_mount(self, text: str, prefix: Pattern, *, serves_bare_prefix: bool) -> "Location":
         """Return the location inside a mount, which cuts its prefix off the path."""
@@ -219,21 +219,23 @@ class Location:
 
     def everything_below(self) -> "Location":
         """Return the location that stands for every path below this one."""
-        return self.at("/*", Address(("/", ANYTHING)))
+        return self.at("/*", RoutePath(("/", ANYTHING)))
 
-    def addresses_seen_by(self, middleware: Middleware) -> list[Address]:
-        """Return the addresses as a middleware in front of this location sees them."""
-        addresses = list(self.addresses)
+    def paths_seen_by(self, middleware: Middleware) -> list[RoutePath]:
+        """Return the route's paths as a middleware in front of this location sees them."""
+        route_paths = list(self.route_paths)
         if middleware.mount_prefix:
-            # From outside a mount, rules do not know which addresses belong to one view.
-            seen = [Address(middleware.mount_prefix + each.pattern) for each in addresses]
-            if self.serves_bare_prefix and any(may_match(each.pattern, "/") for each in addresses):
-                seen.append(Address(middleware.mount_prefix))
-            addresses = seen
+            # From outside a mount, rules do not know which paths are aliases of one view.
+            seen = [RoutePath(middleware.mount_prefix + each.pattern) for each in route_paths]
+            if self.serves_bare_prefix and any(
+                may_match(each.pattern, "/") for each in route_paths
+            ):
+                seen.append(RoutePath(middleware.mount_prefix))
+            route_paths = seen
         if middleware.inner_root:
-            root = Address((middleware.inner_root,), primary=((),))
-            addresses += [root.followed_by(each) for each in addresses]
-        return addresses
+            root = RoutePath((middleware.inner_root,), primary=((),))
+            route_paths += [root.followed_by(each) for each in route_paths]
+        return route_paths
 
 
 @dataclass(frozen=True, slots=True)
@@ -266,7 +268,7 @@ class InnerApp:
     location: Location
 
 
-Found: TypeAlias = Route | InnerApp
+RouteOrApp: TypeAlias = Route | InnerApp
 
 
 def name_of(view: Any) -> str:
@@ -291,7 +293,7 @@ def is_implied(method: str, handlers: dict[str, Any]) -> bool:
 
 def no_route(location: Location) -> Route:
     """Stand for an app's answer when no route matches. It makes the app's middleware known."""
-    return Route(dataclasses.replace(location, addresses=()), ANY_METHOD, "", is_listed=False)
+    return Route(dataclasses.replace(location, route_paths=()), ANY_METHOD, "", is_listed=False)
 
 
 def opaque_route(part: Any, location: Location, *conditions: Condition) -> Route:
@@ -302,7 +304,7 @@ def opaque_route(part: Any, location: Location, *conditions: Condition) -> Route
 def unreadable_route(part: Any, location: Location) -> Route:
     """Return the one route that stands for something that may serve any path below the location."""
     if location.local_path.endswith("/"):
-        location = location.at("*", Address((ANYTHING,)))
+        location = location.at("*", RoutePath((ANYTHING,)))
     else:
         location = location.everything_below()
     condition = Condition(UNKNOWN_CALLERS, type(part).__name__, "not understood")
@@ -315,8 +317,8 @@ def _endpoints_in(part: Any) -> tuple[Any, ...]:
 
 
 def read_safely(
-    read: Callable[[Any, Location], Iterable[Found]], part: Any, location: Location
-) -> list[Found]:
+    read: Callable[[Any, Location], Iterable[RouteOrApp]], part: Any, location: Location
+) -> list[RouteOrApp]:
     """Return what `read` finds in a part of an app. One odd part must not hide the others."""
     try:
         return list(read(part, location))

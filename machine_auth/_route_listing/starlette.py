@@ -13,12 +13,12 @@ from machine_auth._route_listing.patterns import ANYTHING, Pattern, pattern_from
 from machine_auth._route_listing.routes import (
     ANY_METHOD,
     WEBSOCKET,
-    Address,
     Condition,
-    Found,
     InnerApp,
     Location,
     Route,
+    RouteOrApp,
+    RoutePath,
     condition_for,
     decorators_on,
     is_implied,
@@ -49,7 +49,7 @@ class _Inherited:
     frontends: list[Route] = field(default_factory=list)
 
 
-def app_routes(app: Any, location: Location) -> Iterator[Found]:
+def app_routes(app: Any, location: Location) -> Iterator[RouteOrApp]:
     """List a Starlette or FastAPI app."""
     location = location.at_root().with_inner_root(getattr(app, "root_path", None))
     for declared in app.user_middleware:
@@ -61,7 +61,7 @@ def app_routes(app: Any, location: Location) -> Iterator[Found]:
 
 
 def _behind_declared_middleware(app: Any, location: Location) -> Location:
-    """Starlette builds its middleware at the first request. We build a spare of ours alone."""
+    """Starlette builds its middleware at the first request. We build a copy of ours alone."""
     if not location.may_build_middleware:
         return location
     for declared in app.user_middleware:
@@ -70,18 +70,18 @@ def _behind_declared_middleware(app: Any, location: Location) -> Location:
             for name, value in declared.kwargs.items():
                 if isinstance(value, Iterator):  # the real middleware must not find it used up
                     declared.kwargs[name] = list(value)
-            spare = declared.cls(app.router, *declared.args, **declared.kwargs)
-            _, location = unwrap(spare, location, stop_at=app.router)
+            instance = declared.cls(app.router, *declared.args, **declared.kwargs)
+            _, location = unwrap(instance, location, stop_at=app.router)
     return location
 
 
-def router_routes(router: Any, location: Location) -> Iterator[Found]:
+def router_routes(router: Any, location: Location) -> Iterator[RouteOrApp]:
     """List a router, from outside any middleware of its own."""
     _, location = unwrap(router.middleware_stack, location)
     yield from routes_within(router, location)
 
 
-def routes_within(router: Any, location: Location) -> Iterator[Found]:
+def routes_within(router: Any, location: Location) -> Iterator[RouteOrApp]:
     """List a router, from inside any middleware of its own."""
     location = location.at_root()
     provider = getattr(router, "dependency_overrides_provider", None)
@@ -93,13 +93,13 @@ def routes_within(router: Any, location: Location) -> Iterator[Found]:
         yield InnerApp(router.default, location)
 
 
-def _members_of(router: Any, location: Location, inherited: _Inherited) -> Iterator[Found]:
+def _members_of(router: Any, location: Location, inherited: _Inherited) -> Iterator[RouteOrApp]:
     # FastAPI keeps what `frontend()` adds in a second list.
     for route in (*router.routes, *getattr(router, "_low_priority_routes", ())):
         yield from read_safely(functools.partial(_read, inherited=inherited), route, location)
 
 
-def _read(route: Any, location: Location, inherited: _Inherited) -> Iterator[Found]:
+def _read(route: Any, location: Location, inherited: _Inherited) -> Iterator[RouteOrApp]:
     if is_instance(route, "starlette.routing.Route") or _is_websocket(route):
         yield from _endpoint_routes(route, location, inherited)
     elif is_instance(route, "starlette.routing.Mount"):
@@ -144,17 +144,17 @@ def _pattern_of(path: str) -> Pattern:
 
 def _endpoint_routes(route: Any, location: Location, inherited: _Inherited) -> Iterator[Route]:
     inner, inside = unwrap(route.app, location, stop_at=route.endpoint)
-    # FastAPI makes an included route anew from its endpoint, without the route's own middleware.
+    # FastAPI rebuilds an included route from its endpoint, without the route's own middleware.
     if not inherited.is_included:
         location = inside
     if inner is route.endpoint:  # it is an ASGI app, which may be wrapped in our middleware
         _, location = unwrap(inner, location)
 
     path = inherited.prefix + route.path
-    addresses = [Address(_pattern_of(path))]
+    route_paths = [RoutePath(_pattern_of(path))]
     if package_that_defines(type(route), "matches") not in ("starlette", "fastapi"):
-        addresses.append(Address(("/", ANYTHING)))
-    location = location.at(path, *addresses)
+        route_paths.append(RoutePath(("/", ANYTHING)))
+    location = location.at(path, *route_paths)
 
     conditions = decorators_on(route.endpoint)
     if dependant := attributes_of(route).get("dependant"):

@@ -1,6 +1,6 @@
 """The route table: who gets through to each route of an app, and what is wrong with the app.
 
-It shows what the app declares. In doubt it says `mixed` or `unknown`. Only the probe in `testing`
+It shows what the app declares. If unsure, it says `mixed` or `unknown`. Only the probe in `testing`
 finds out what a request really gets.
 
 HEAD is listed where it has a handler of its own or is protected differently from GET, and OPTIONS
@@ -25,7 +25,7 @@ from machine_auth._route_listing.callers import (
     passing_all,
     restricts_machines,
 )
-from machine_auth._route_listing.coverage import Extent, Options, RuleMatch
+from machine_auth._route_listing.coverage import Extent, MiddlewareCoverage, RuleMatch
 from machine_auth._route_listing.placement import PlacementCheck
 from machine_auth._route_listing.routes import Access, Condition, Route, access_for, condition_for
 
@@ -46,7 +46,7 @@ class Row:
     """One method of one route, as `machine-auth routes` lists it.
 
     callers: who gets past all that holds for the whole route. A rule or a need for a token that
-        covers only some of its requests is left out, so in doubt this shows more access.
+        covers only some of its requests is left out, so this may show more access.
     restrictions: the conditions for which a machine needs more than a valid token.
     """
 
@@ -82,7 +82,7 @@ class RouteTable:
 
     def __init__(self, routes: list[Route]) -> None:
         self.routes = routes
-        self._options: dict[Authenticator, Options] = {}
+        self._options: dict[Authenticator, MiddlewareCoverage] = {}
         self._placement = PlacementCheck(each for route in routes for each in route.functions)
         rows = [self._row_for(route) for route in routes]
         # django-ninja puts a path into the URLconf again for each of its operations.
@@ -132,7 +132,9 @@ class RouteTable:
         extents = set()
         for middleware in route.location.middlewares:
             if middleware.authenticator not in self._options:
-                self._options[middleware.authenticator] = Options(middleware.authenticator)
+                self._options[middleware.authenticator] = MiddlewareCoverage(
+                    middleware.authenticator
+                )
             coverage = self._options[middleware.authenticator].coverage_of(route, middleware)
             if middleware.is_overridden:
                 conditions.append(_OVERRIDDEN)

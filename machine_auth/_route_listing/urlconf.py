@@ -20,13 +20,13 @@ from machine_auth._route_listing.patterns import (
 from machine_auth._route_listing.routes import (
     ANY_METHOD,
     WEBSOCKET,
-    Address,
     Condition,
-    Found,
     InnerApp,
     Location,
     Middleware,
     Route,
+    RouteOrApp,
+    RoutePath,
     decorators_on,
     is_implied,
     name_of,
@@ -46,7 +46,7 @@ _FORMAT_SUFFIX = re.compile(
 )
 
 
-def handler_routes(handler: Any, location: Location) -> Iterator[Found]:
+def handler_routes(handler: Any, location: Location) -> Iterator[RouteOrApp]:
     """List the site that Django's WSGI or ASGI application serves."""
     from django.conf import settings
 
@@ -55,7 +55,7 @@ def handler_routes(handler: Any, location: Location) -> Iterator[Found]:
     return site_routes(None, location, handler)
 
 
-def site_routes(urlconf: Any, location: Location, handler: Any = None) -> Iterator[Found]:
+def site_routes(urlconf: Any, location: Location, handler: Any = None) -> Iterator[RouteOrApp]:
     """List a URLconf, by default ROOT_URLCONF, behind the middleware that the settings name."""
     from django.conf import settings
     from django.urls import get_resolver
@@ -79,10 +79,10 @@ def site_routes(urlconf: Any, location: Location, handler: Any = None) -> Iterat
     yield no_route(location)
     if (static_url := settings.STATIC_URL or "").startswith("/"):
         # `runserver` and WhiteNoise serve these files without a route.
-        files = location.at(static_url, Address((static_url, ANYTHING)))
+        files = location.at(static_url, RoutePath((static_url, ANYTHING)))
         yield Route(files, ANY_METHOD, "static files", is_listed=False)
     for entry in entries:
-        yield from read_safely(_read, entry, location.at("/", Address(("/",))))
+        yield from read_safely(_read, entry, location.at("/", RoutePath(("/",))))
 
 
 def _may_be_switched_off(cls: type, handler: Any) -> bool:
@@ -101,7 +101,7 @@ def _middleware_classes() -> list[Any]:
     return [import_string(entry) for entry in settings.MIDDLEWARE or ()]
 
 
-def _read(entry: Any, location: Location) -> Iterator[Found]:
+def _read(entry: Any, location: Location) -> Iterator[RouteOrApp]:
     if hasattr(entry, "url_patterns"):
         location = location_after(entry.pattern, location, is_endpoint=False)
         for inner in entry.url_patterns:
@@ -183,28 +183,28 @@ def location_after(
     source = held["_route"] if "_route" in held else held["_regex"]
     if isinstance(source, Promise):
         with translation.override(settings.LANGUAGE_CODE):
-            text, addresses = _parsed(pattern, str(source), is_endpoint)
+            text, route_paths = _parsed(pattern, str(source), is_endpoint)
         # In another language it may be any path, and rules for this one do not cover that.
-        translated = [Address((*each.pattern, ANYTHING)) for each in location.addresses]
-        location = location.at(text, *addresses)
-        return dataclasses.replace(location, addresses=(*location.addresses, *translated))
-    text, addresses = _parsed(pattern, source, is_endpoint)
+        translated = [RoutePath((*each.pattern, ANYTHING)) for each in location.route_paths]
+        location = location.at(text, *route_paths)
+        return dataclasses.replace(location, route_paths=(*location.route_paths, *translated))
+    text, route_paths = _parsed(pattern, source, is_endpoint)
     suffix = _FORMAT_SUFFIX.search(source) if may_have_suffix else None
     if suffix and format_keyword() in (suffix["in_regex"], suffix["in_path"]):
         bare_source = source[: suffix.start()] + ("$" if suffix["in_regex"] else "")
         _, (bare, *_) = _parsed(pattern, bare_source, is_endpoint)
         with_suffix = (*bare.pattern, ".", Parameter("[^/.]+", example="json"))
-        addresses = [Address((*with_suffix, end), primary=(bare.pattern,)) for end in ("", "/")]
-    return location.at(text, *addresses)
+        route_paths = [RoutePath((*with_suffix, end), primary=(bare.pattern,)) for end in ("", "/")]
+    return location.at(text, *route_paths)
 
 
-def _parsed(pattern: Any, source: str, is_endpoint: bool) -> tuple[str, list[Address]]:
+def _parsed(pattern: Any, source: str, is_endpoint: bool) -> tuple[str, list[RoutePath]]:
     """Return how we list the source of a `path` or a `re_path`, and what it matches."""
     from django.urls.resolvers import RoutePattern
 
     if isinstance(pattern, RoutePattern):
         regexes = {name: converter.regex for name, converter in pattern.converters.items()}
-        return source, [Address(pattern_from_template(source, _PARAMETER, regexes))]
+        return source, [RoutePath(pattern_from_template(source, _PARAMETER, regexes))]
     body = _END_ANCHOR.sub("", source)
     has_end = body != source
     parts = pattern_from_regex(body.removeprefix("^"))
@@ -215,10 +215,10 @@ def _parsed(pattern: Any, source: str, is_endpoint: bool) -> tuple[str, list[Add
     if body and not body.startswith("^") and not (is_endpoint and source.endswith("$")):
         parts = (ANYTHING, *parts)
     if is_endpoint and not has_end:
-        return text + "*", [Address((*parts, ANYTHING))]
+        return text + "*", [RoutePath((*parts, ANYTHING))]
     if parts[-1:] == (OPTIONAL_SLASH,):
-        return text, [Address(parts[:-1]), Address((*parts[:-1], "/"))]
-    return text, [Address(parts)]
+        return text, [RoutePath(parts[:-1]), RoutePath((*parts[:-1], "/"))]
+    return text, [RoutePath(parts)]
 
 
 def _after_language(pattern: Any, location: Location) -> Location:
@@ -229,16 +229,16 @@ def _after_language(pattern: Any, location: Location) -> Location:
     picks_language = any(is_subclass(cls, locale_middleware) for cls in _middleware_classes())
     default = default_languages()[-1] if picks_language else settings.LANGUAGE_CODE
     prefix = f"{default}/" if pattern.prefix_default_language else ""
-    addresses = [Address((prefix,))]
+    route_paths = [RoutePath((prefix,))]
     unlisted = default if prefix else settings.LANGUAGE_CODE
     if others := [re.escape(code) for code, _ in settings.LANGUAGES if code != unlisted]:
         is_covered = not prefix or default == default_languages()[-1]
         other_prefix = (Parameter(f"(?i:{'|'.join(others)})"), "/")
-        addresses.append(Address(other_prefix, primary=((prefix,),) if is_covered else ()))
-    return dataclasses.replace(location.at(prefix, *addresses), language=prefix.rstrip("/"))
+        route_paths.append(RoutePath(other_prefix, primary=((prefix,),) if is_covered else ()))
+    return dataclasses.replace(location.at(prefix, *route_paths), language=prefix.rstrip("/"))
 
 
-def protocol_routes(router: Any, location: Location) -> Iterator[Found]:
+def protocol_routes(router: Any, location: Location) -> Iterator[RouteOrApp]:
     """List Channels' ProtocolTypeRouter. Its other protocols take no connections."""
     apps = router.application_mapping
     if "http" in apps:
@@ -247,10 +247,10 @@ def protocol_routes(router: Any, location: Location) -> Iterator[Found]:
         yield InnerApp(apps["websocket"], dataclasses.replace(location, method=WEBSOCKET))
 
 
-def channels_routes(router: Any, location: Location) -> Iterator[Found]:
-    """List Channels' URLRouter. It leaves the path whole, so it is no mount."""
+def channels_routes(router: Any, location: Location) -> Iterator[RouteOrApp]:
+    """List Channels' URLRouter. It leaves the path whole, so it is not a mount."""
     if not location.local_path:
-        location = location.at("/", Address(("/",)))
+        location = location.at("/", RoutePath(("/",)))
     for entry in router.routes:
         is_endpoint = attributes_of(entry.pattern)["_is_endpoint"]
         yield InnerApp(

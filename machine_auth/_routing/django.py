@@ -1,4 +1,4 @@
-"""What we know about Django's routes: django-ninja's views, and a view's second addresses.
+"""What we know about Django's routes: django-ninja's views, and a view's aliases.
 
 The plain ASGI and WSGI middleware use this too, since they may wrap a Django app. So Django is
 imported only within functions, and only in a process that has loaded it already.
@@ -27,10 +27,10 @@ def ninja_operations(view: Any) -> list[Any]:
 
 
 def primary_paths(path: str, urlconf: Any = None, *, may_guess: bool = True) -> tuple[str, ...]:
-    """Return the usual addresses of the view at `path`, if this is only a second address for it.
+    """Return the canonical paths of the view at `path`, if `path` is only an alias.
 
     DRF serves /jobs/ at /jobs.json too, and `i18n_patterns` serves it at /de/jobs/.
-    The last address is in the default language and has no suffix.
+    The last path is in the default language and has no suffix.
 
     urlconf: the request's own, if it has one.
     may_guess: whether to take a suffix for DRF's on a path that leads to no view that we can see.
@@ -116,8 +116,8 @@ def _without_format_suffix(path: str, urlconf: Any, may_guess: bool) -> str | No
     if match.kwargs.get(format_keyword()) != suffix:
         return None
     is_drf_view = hasattr(match.func, "cls")
-    is_twin = any(_is_served_by(match.func, each, urlconf) for each in (bare, f"{bare}/"))
-    return bare if is_drf_view or is_twin else None
+    is_alias = any(_is_served_by(match.func, each, urlconf) for each in (bare, f"{bare}/"))
+    return bare if is_drf_view or is_alias else None
 
 
 def _is_served_by(view: object, path: str, urlconf: Any) -> bool:

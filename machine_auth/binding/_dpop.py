@@ -10,7 +10,7 @@ from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.possession import KEY_THUMBPRINT, Binding, ConfirmationMethod
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._refresh.waiting import Waiting
-from machine_auth.binding._proof import Expected, checked_proof
+from machine_auth.binding._proof import ExpectedClaims, checked_proof
 from machine_auth.binding._replays import MemoryReplays, ReplayStore, record_use
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class _DPoPMethod(Rebuilt, ConfirmationMethod):
     def check(
         self, request: RequestView, thumbprint: str, token: str, now: float, leeway: float
     ) -> Waiting[None]:
-        expected = Expected(
+        expected = ExpectedClaims(
             method=request.method(),
             base_url=self._base_url,
             path=request.path_for_proof(),

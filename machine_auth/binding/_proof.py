@@ -16,7 +16,7 @@ from machine_auth._common.errors import InvalidTokenError
 from machine_auth._common.text import quoted
 from machine_auth._common.times import is_time
 from machine_auth._common.urls import shown
-from machine_auth._core.parsing import Token, header_members, parse
+from machine_auth._core.parsing import ParsedToken, header_members, parse
 from machine_auth._keys.jwk import import_key
 from machine_auth._keys.key_set import KeySet
 from machine_auth._keys.pem import UnusableKeyError
@@ -28,7 +28,7 @@ _HTTP_SCHEMES = {"ws": "http", "wss": "https"}  # A WebSocket's handshake is an 
 
 
 @dataclass(frozen=True, slots=True)
-class Expected:
+class ExpectedClaims:
     """What a proof must say. A token endpoint has no token yet, and so omits the last two."""
 
     method: str
@@ -72,7 +72,7 @@ class _NormalisedURL:
     path_without_dot_segments: str
 
 
-def checked_proof(header: str | None, expected: Expected) -> Proof:
+def checked_proof(header: str | None, expected: ExpectedClaims) -> Proof:
     """Return the proof in a DPoP header, or raise InvalidTokenError."""
     proof = _parsed(header)
     header_segment, _, _ = proof.signed_part.partition(b".")
@@ -92,7 +92,7 @@ def checked_proof(header: str | None, expected: Expected) -> Proof:
     return Proof(thumbprint=key.thumbprint, issued_at=claims["iat"], replay_id=replay_id)
 
 
-def _parsed(header: str | None) -> Token:
+def _parsed(header: str | None) -> ParsedToken:
     if not header or "," in header:  # Repeated headers reach us joined with commas.
         raise _invalid("the request must have exactly one DPoP header")
     if len(header) > _MAX_SIZE or not header.isascii():
@@ -100,7 +100,7 @@ def _parsed(header: str | None) -> Token:
     try:
         proof = parse(header.strip(" \t").encode())
     except InvalidTokenError as error:
-        raise _invalid(f"it is no well-formed JWT ({error.code})") from None
+        raise _invalid(f"it is not a well-formed JWT ({error.code})") from None
     if proof.header.kind != "dpop+jwt":
         raise _invalid(f"typ is {quoted(proof.header.kind)}, not dpop+jwt")
     return proof
@@ -115,7 +115,7 @@ def _key_in(header_segment: bytes) -> _ProofKey:
     return _ProofKey(KeySet([key]), key.material.thumbprint())
 
 
-def _check_claims(claims: dict[str, Any], expected: Expected) -> None:
+def _check_claims(claims: dict[str, Any], expected: ExpectedClaims) -> None:
     for name in ("jti", "htm", "htu"):
         if not claims.get(name) or not isinstance(claims[name], str):
             raise _invalid(f"{name} is missing, or not a string")

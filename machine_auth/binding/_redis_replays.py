@@ -35,7 +35,7 @@ _MARKS = 1_000_000
 #
 # A client sends a command again if its reply is lost, and would then find its own entry. So the
 # mark goes in the score, as millionths of a second. A replay can get the same mark by chance, so a
-# match is no ground to accept a proof. It only keeps us from calling the proof a replay.
+# match does not justify accepting a proof. It only stops us calling the proof a replay.
 #
 # At maxmemory, Redis refuses only a script's first write. So ZADD comes first, where it can be
 # refused, and uses pcall, so that expired proofs are still removed afterwards to make room.

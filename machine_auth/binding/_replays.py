@@ -40,7 +40,7 @@ class MemoryReplays(ForkSafe):
         yield from ()  # This makes it a generator, though it never waits.
         second = math.ceil(expires_at)
         with self.lock:
-            # A few expired proofs are kept. Users' tests move the clock to and fro, and a new proof
+            # A few expired proofs are kept. Users' tests move the clock both ways, and a new proof
             # from a second that we had forgotten would be refused below.
             keep = MAX_PROOFS // 100
             while len(self._used) > keep and self._seconds[0] < now:

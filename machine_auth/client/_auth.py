@@ -60,7 +60,7 @@ class MachineTokenAuth(httpx.Auth):
     def __init__(self, source: Callable[[], str | Awaitable[str]]) -> None:
         if not callable(source):
             raise ConfigurationError("source must be a callable that returns a JWT")
-        self.__cache = _TokenCache(_TokenSource(source))
+        self.__cache = _CurrentToken(_TokenSource(source))
 
     def __call__(self, request: Any) -> Any:
         """Authenticate a request of the requests library."""
@@ -161,7 +161,7 @@ class _TokenSource:
             raise
 
 
-class _TokenCache:
+class _CurrentToken:
     """Holds the current token. All threads and tasks share each renewal."""
 
     def __init__(self, source: _TokenSource) -> None:

@@ -16,7 +16,7 @@ from machine_auth._common import options as checked
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.times import LATEST_TIME
 from machine_auth._common.variables import from_environment
-from machine_auth.client._endpoint import Call, TokenEndpoint, json_member, text_member
+from machine_auth.client._endpoint import CallContext, TokenEndpoint, json_member, text_member
 from machine_auth.client._errors import TokenRequestError
 from machine_auth.client._token import Token
 
@@ -93,7 +93,7 @@ class ClerkTokens:
 
         After the issuer has answered 429, this raises at once until it is time to try again.
         """
-        call = Call(self.__url, secrets=[self.__secret])
+        call = CallContext(self.__url, secrets=[self.__secret])
         reply = self.__endpoint.make(call, lambda send: send(self.__url, self.__post))
         token = text_member(reply, "token")
         if reply.status not in (200, 201) or not token:
@@ -104,7 +104,7 @@ class ClerkTokens:
             return Token(token, self.__lifetime)
         return Token(token, min(_seconds_left(reply, self.__min_remaining), self.__lifetime))
 
-    def __refusal(self, reply: Reply, call: Call) -> TokenRequestError:
+    def __refusal(self, reply: Reply, call: CallContext) -> TokenRequestError:
         reason = (
             text_member(reply, "errors", 0, "long_message")
             or text_member(reply, "errors", 0, "message")
@@ -115,7 +115,7 @@ class ClerkTokens:
 
 
 def _seconds_left(reply: Reply, min_remaining: int) -> float:
-    """Return the life of a token that Clerk may have minted earlier. If in doubt, return less."""
+    """Return the life of a token that Clerk may have minted earlier. If unsure, return less."""
     expiration_ms = json_member(reply, "expiration")
     if type(expiration_ms) not in (int, float) or not 0 <= expiration_ms <= LATEST_TIME * 1000:
         return min_remaining

@@ -8,7 +8,7 @@ from typing import Any
 
 import httpx
 
-from machine_auth._calls.http import Fetcher, Reply, Send
+from machine_auth._calls.http import Fetcher, Reply, SendRequest
 from machine_auth._common import urls
 from machine_auth._common.errors import LoadError
 from machine_auth._common.stopwatch import Stopwatch
@@ -18,7 +18,7 @@ from machine_auth.client._errors import TokenRequestError
 
 
 @dataclass(slots=True, repr=False)
-class Call:
+class CallContext:
     """What an error has to know of one call. Whoever sends its requests keeps this up to date.
 
     url: the endpoint, or the issuer while the endpoint is yet to be discovered.
@@ -52,7 +52,7 @@ class TokenEndpoint:
         self._stopwatch = Stopwatch()
         self._refusal: _Refusal | None = None
 
-    def make(self, call: Call, send_requests: Callable[[Send], Reply]) -> Reply:
+    def make(self, call: CallContext, send_requests: Callable[[SendRequest], Reply]) -> Reply:
         """Return the reply, whatever its status, or raise TokenRequestError."""
         if refusal := self._refusal:
             wait = refusal.retry_at - self._stopwatch.now()
@@ -67,7 +67,7 @@ class TokenEndpoint:
         raise TokenRequestError(message, retry_after=math.ceil(wait))
 
     def record_refusal(
-        self, call: Call, reply: Reply, reason: str, code: str | None, advice: str = ""
+        self, call: CallContext, reply: Reply, reason: str, code: str | None, advice: str = ""
     ) -> TokenRequestError:
         """Note any Retry-After in a reply that holds no token, and return the error to raise.
 

@@ -28,7 +28,7 @@ from machine_auth.client._token import BoundToken, Token
 _ROUNDING = 2  # seconds by which two ages may differ, because issuers round their times
 _LONGEST_BACKOFF = 30  # seconds between a failed renewal and its retry
 # A verifier's default leeway covers a token that is dated up to this many seconds in the future.
-_HARMLESS_SET_BACK = 5
+_TOLERATED_CLOCK_ROLLBACK = 5
 # A token counts as expired a little early, so that it is still valid when it reaches the service.
 # The margin is this many seconds, or this share of the token's life if that is less.
 _MARGIN = 3
@@ -65,7 +65,7 @@ class _FetchedToken:
 
     def repeats(self, earlier: "_FetchedToken") -> bool:
         # An issuer may extend an opaque token's life and send the same value again. So a new Token
-        # object is believed, whatever its value.
+        # object is trusted, whatever its value.
         if isinstance(self.token, Token):
             return self.token is earlier.token
         return self.token == earlier.token
@@ -179,7 +179,7 @@ class ClockMonitor:
         now = time.time()
         if now > latest_time:
             self._latest_time = now
-        return now < latest_time - _HARMLESS_SET_BACK
+        return now < latest_time - _TOLERATED_CLOCK_ROLLBACK
 
     def reset(self) -> None:
         """Accept the time that the clock shows now."""

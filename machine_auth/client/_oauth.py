@@ -8,14 +8,14 @@ from urllib.parse import quote_plus
 
 from machine_auth._calls.connection import SyncClient
 from machine_auth._calls.credentials import SECRET_METHODS, Credentials, secret_credentials
-from machine_auth._calls.http import Fetcher, Post, Reply, Send
+from machine_auth._calls.http import Fetcher, Post, Reply, SendRequest
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
 from machine_auth._common.text import listed, quoted
 from machine_auth._core.parsing import unverified_claims
 from machine_auth._keys.discovery import DiscoveredURL
 from machine_auth.client._assertion import SignedAssertions, SuppliedToken, assertion_credentials
-from machine_auth.client._endpoint import Call, TokenEndpoint, json_member, text_member
+from machine_auth.client._endpoint import CallContext, TokenEndpoint, json_member, text_member
 from machine_auth.client._errors import TokenRequestError
 from machine_auth.client._token import BoundToken, DPoPKey, Token, has_dpop_nonce
 
@@ -120,7 +120,7 @@ class OAuthSource:
 
         After the issuer has answered 429, this raises at once until it is time to try again.
         """
-        call = Call(self.__given_url, secrets=[])
+        call = CallContext(self.__given_url, secrets=[])
         reply = self.__endpoint.make(call, lambda send: self.__request_token(send, call))
         token = text_member(reply, "access_token")
         if reply.status not in (200, 201) or not token:
@@ -135,8 +135,8 @@ class OAuthSource:
             return BoundToken(token, lifetime, self.__dpop_key)
         return Token(token, lifetime)
 
-    def __request_token(self, send: Send, call: Call) -> Reply:
-        """After a failure that suggests that the endpoint has moved, discover it anew next time."""
+    def __request_token(self, send: SendRequest, call: CallContext) -> Reply:
+        """After a failure that suggests the endpoint has moved, discover it again next time."""
         try:
             call.url = self.__given_url  # A second try starts with discovery again.
             call.url = self.__token_url.resolve(self.__issuer, send)
@@ -150,8 +150,8 @@ class OAuthSource:
             self.__token_url.invalidate()
         return reply
 
-    def __post(self, send: Send, call: Call) -> Reply:
-        """Get any token and assertion anew, because some issuers take each only once."""
+    def __post(self, send: SendRequest, call: CallContext) -> Reply:
+        """Get a new token and assertion, because some issuers take each only once."""
         credentials = self.__get_credentials()
         call.secrets.extend(credentials.secrets)
         fields = self.__fields | credentials.fields
@@ -181,7 +181,7 @@ class OAuthSource:
         name = (token_type or "").strip().lower() or "bearer"
         return name == "dpop" if self.__dpop_key else name in _BEARER_TYPES
 
-    def __refusal(self, reply: Reply, call: Call, detail: str = "") -> TokenRequestError:
+    def __refusal(self, reply: Reply, call: CallContext, detail: str = "") -> TokenRequestError:
         # Some of Okta's errors have members of its own in place of the standard ones.
         code = text_member(reply, "error") or text_member(reply, "errorCode")
         description = text_member(reply, "error_description") or text_member(reply, "errorSummary")

@@ -17,7 +17,7 @@ from machine_auth._http.admission import note_admission
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.decision import DecisionReporter
 from machine_auth._http.marks import requirements_of
-from machine_auth._http.refusal import Reply, vary_header
+from machine_auth._http.refusal import PreparedResponse, vary_header
 from machine_auth._http.state import AuthState, refusal_behind_response
 from machine_auth._routing.django import ninja_operations
 from machine_auth._routing.startup import check_for_django
@@ -182,7 +182,7 @@ def _note_exception(request: Any = None, exception: Exception | None = None, **_
 
 @functools.lru_cache(1)
 def _warn_of_open_paths(authenticator: Authenticator) -> None:
-    """Log this once for a setting, although each test client builds the middleware anew."""
+    """Log this once for a setting, although each test client rebuilds the middleware."""
     logger.warning("%s %s", NOT_CHOSEN, HOW_TO_CHOOSE)
 
 
@@ -227,11 +227,11 @@ async def _arefuse(state: AuthState, request: HttpRequest, error: AuthError) -> 
 
 def _refuse(state: AuthState, request: HttpRequest, error: AuthError) -> Any:
     """Return what `ON_ERROR` makes of the error, or else the default response."""
-    reply = state.refuse(error)
+    prepared = state.refuse(error)
     on_error = state.responder.on_error
     response = as_sync(on_error)(request, error) if on_error else None
-    return unreported(_render(reply) if response is None else response)
+    return unreported(_render(prepared) if response is None else response)
 
 
-def _render(reply: Reply) -> HttpResponse:
-    return HttpResponse(reply.body, status=reply.status, headers=reply.headers)
+def _render(prepared: PreparedResponse) -> HttpResponse:
+    return HttpResponse(prepared.body, status=prepared.status, headers=prepared.headers)

@@ -1,7 +1,7 @@
 """Where a site asks for a machine. With `USER_ON_OPEN_PATHS` off, it is a user only there.
 
-In any doubt the answer is no. A decorator or a permission class that we overlook here still makes
-the machine the user, once it runs and accepts that machine.
+If we cannot tell, the answer is no. A decorator or a permission class that we overlook here still
+makes the machine the user, once it runs and accepts that machine.
 """
 
 import functools
@@ -30,12 +30,12 @@ def path_asks_for_machine(authenticator: Authenticator, request: HttpRequest) ->
         return True
     method, path = str(request.method), request.path_info
     primary = primary_paths(path, getattr(request, "urlconf", None), may_guess=False)
-    # A rule for a view's usual address covers its format suffixes and other languages too.
-    if primary and authenticator.rule_set.surely_covers(method, primary[-1]):
+    # A rule for a view's canonical path covers its format suffixes and other languages too.
+    if primary and authenticator.rule_set.always_covers(method, primary[-1]):
         return True
     # /notes.json needs a token although /notes/ is excluded, but it is the same view for people.
-    addresses = [path, *primary, *(each.removesuffix("/") + "/" for each in primary)]
-    return all(authenticator.surely_needs_token(method, each) for each in addresses)
+    paths = [path, *primary, *(each.removesuffix("/") + "/" for each in primary)]
+    return all(authenticator.always_needs_token(method, each) for each in paths)
 
 
 def view_asks_for_machine(view: Callable[..., Any], method: str, machine: MachineIdentity) -> bool:

@@ -161,38 +161,38 @@ def _verifier_from(options: dict[str, Any]) -> Verifier:
 
 def is_listed() -> bool:
     """Tell whether our middleware, or a subclass of it, is there at all."""
-    return any(_OURS in _lineage(entry) for entry in settings.MIDDLEWARE or ())
+    return any(_OURS in _class_and_base_names(entry) for entry in settings.MIDDLEWARE or ())
 
 
 def listed_after_ours(*class_paths: str) -> list[str]:
     """Return the entries after ours that are one of these classes, or derive from one."""
-    return _past_ours(settings.MIDDLEWARE or (), class_paths)
+    return _subclasses_after_ours(settings.MIDDLEWARE or (), class_paths)
 
 
 def listed_before_ours(*class_paths: str) -> list[str]:
     """Likewise for the entries before ours."""
-    return _past_ours(reversed(settings.MIDDLEWARE or ()), class_paths)
+    return _subclasses_after_ours(reversed(settings.MIDDLEWARE or ()), class_paths)
 
 
 def has_exception_hook_after_ours() -> bool:
     """Tell whether a later middleware has a `process_exception`, which Django calls before ours."""
     later = itertools.dropwhile(
-        lambda entry: _OURS not in _lineage(entry), settings.MIDDLEWARE or ()
+        lambda entry: _OURS not in _class_and_base_names(entry), settings.MIDDLEWARE or ()
     )
     return any(hasattr(import_string(entry), "process_exception") for entry in list(later)[1:])
 
 
-def _past_ours(entries: Iterable[str], class_paths: tuple[str, ...]) -> list[str]:
+def _subclasses_after_ours(entries: Iterable[str], class_paths: tuple[str, ...]) -> list[str]:
     found, is_after = [], False
     for entry in entries:
-        lineage = _lineage(entry)
-        if is_after and not lineage.isdisjoint(class_paths):
+        class_names = _class_and_base_names(entry)
+        if is_after and not class_names.isdisjoint(class_paths):
             found.append(entry)
-        is_after = is_after or _OURS in lineage
+        is_after = is_after or _OURS in class_names
     return found
 
 
-def _lineage(entry: str) -> set[str]:
+def _class_and_base_names(entry: str) -> set[str]:
     # By name, because importing django.contrib.auth fails where that app is not installed.
     names = {entry}
     with contextlib.suppress(ImportError):  # Django reports that itself

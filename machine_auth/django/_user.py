@@ -91,7 +91,7 @@ class _Machine:
         return self._found
 
 
-def machine_behind(request: Any, user: object) -> MachineIdentity | None:
+def identity_of_user(request: Any, user: object) -> MachineIdentity | None:
     """Return the identity, if this is the user that `act_as_machine` gave the request."""
     machine: _Machine | None = getattr(request, _MACHINE_ATTRIBUTE, None)
     # Later middleware may have wrapped it in a lazy object, as django-otp does.
@@ -106,7 +106,7 @@ def act_as_machine(request: Any, identity: MachineIdentity) -> None:
         machine = _Machine(identity, user_function())
         setattr(request, _MACHINE_ATTRIBUTE, machine)
         setattr(request, _ANONYMOUS_ATTRIBUTE, None)
-    _take_over(request, machine.user, machine.auser)
+    _replace_user(request, machine.user, machine.auser)
 
 
 def act_as_anonymous(request: Any, identity: MachineIdentity) -> None:
@@ -117,7 +117,7 @@ def act_as_anonymous(request: Any, identity: MachineIdentity) -> None:
         return user
 
     setattr(request, _ANONYMOUS_ATTRIBUTE, identity)
-    _take_over(request, user, auser)
+    _replace_user(request, user, auser)
 
 
 def anonymous_machine(request: object) -> MachineIdentity | None:
@@ -146,7 +146,7 @@ def _anonymous_user() -> Any:
     return AnonymousUser()
 
 
-def _take_over(request: Any, user: Any, auser: Callable[[], Any]) -> None:
+def _replace_user(request: Any, user: Any, auser: Callable[[], Any]) -> None:
     """Set the user, lift CSRF and drop the session. These go together, or CSRF would be open."""
     request.user, request.auser = user, auser
     request.csrf_processing_done = True

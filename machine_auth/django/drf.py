@@ -21,11 +21,11 @@ from machine_auth._common.errors import (
     ForbiddenError,
     MissingTokenError,
 )
-from machine_auth._core.engine import apply_users_check
+from machine_auth._core.engine import apply_custom_check
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.issuers import Issuers
 from machine_auth._http.decorators import names_for
-from machine_auth._http.refusal import Reply, vary_header
+from machine_auth._http.refusal import PreparedResponse, vary_header
 from machine_auth._http.requirements import Requirement
 from machine_auth._route_listing.drf import mark_for_machines, mark_for_people
 from machine_auth.django._drf_request import note_met, state_for, verified_machine
@@ -34,7 +34,7 @@ from machine_auth.django._settings import current_authenticator
 from machine_auth.django._user import (
     act_as_machine,
     anonymous_machine,
-    machine_behind,
+    identity_of_user,
     make_machine_the_user,
 )
 
@@ -43,7 +43,7 @@ if importlib.util.find_spec("drf_spectacular"):
 
 __all__ = ["IsPerson", "MachineAuthentication", "has_permissions"]
 
-# What a person's bearer token comes to, as opposed to a machine's that has gone wrong.
+# The codes that a person's bearer token fails with, as opposed to a machine's bad token.
 _NOT_OURS = (
     "opaque_token",
     "inactive_token",
@@ -101,10 +101,10 @@ class MachineAuthentication(BaseAuthentication):
             keep_out_of_cache(request)
             return plain_request(request).user, state.identity
         failure = cast(AuthError, state.failure)
-        is_someone_elses = state.rejection is None and _is_someone_elses(
+        is_persons_token = state.rejection is None and _is_persons_token(
             failure, state.responder.issuers
         )
-        if isinstance(failure, MissingTokenError) or is_someone_elses:
+        if isinstance(failure, MissingTokenError) or is_persons_token:
             _explain_denial(view, failure)
             return None
         raise _refusal(request, view, failure)
@@ -181,15 +181,15 @@ def has_permissions(
 def _calling_machine(request: Request) -> MachineIdentity | None:
     """Return the verified machine, unless DRF takes the request for someone else's."""
     # With the middleware, SessionAuthentication may answer first, for our user.
-    machine = machine_behind(request, request.user) or request.auth
+    machine = identity_of_user(request, request.user) or request.auth
     if isinstance(machine, MachineIdentity):
         return machine
     # Or no class has answered, because the machine is not a user until the view accepts it.
     return anonymous_machine(request) if request.successful_authenticator is None else None
 
 
-def _is_someone_elses(failure: AuthError, issuers: Issuers) -> bool:
-    """Tell whether a refused token is a person's. In any doubt, it is a machine's."""
+def _is_persons_token(failure: AuthError, issuers: Issuers) -> bool:
+    """Tell whether a refused token is a person's. If unsure, treat it as a machine's."""
     if failure.code in _NOT_OURS or failure._machine_auth_is_no_machine:
         return True
     # Where the user's `check` is the only test for a machine, it is asked here and no sooner. So it
@@ -199,7 +199,7 @@ def _is_someone_elses(failure: AuthError, issuers: Issuers) -> bool:
     if engine is None or engine.check is None or not engine.rules.only_check_tells_machines:
         return False
     try:
-        apply_users_check(engine.check, identity)
+        apply_custom_check(engine.check, identity)
     except Exception as error:  # a check may crash on a token that it was not written for
         return isinstance(error, AuthError) and error.code == "not_a_machine"
     return False
@@ -231,13 +231,13 @@ def _refusal(request: Request, view: Any, error: AuthError) -> APIException:
     return _as_api_exception(state_for(request).refuse(error), view, code=error.code)
 
 
-def _as_api_exception(reply: Reply, view: Any, *, code: str | None) -> APIException:
+def _as_api_exception(prepared: PreparedResponse, view: Any, *, code: str | None) -> APIException:
     """An exception is the only way in which an authentication class can answer a request."""
-    headers = dict(reply.headers)
+    headers = dict(prepared.headers)
     del headers["Content-Type"]  # the renderer's to choose
     # Not AuthenticationFailed, whose status DRF changes to suit the first authentication class.
-    exception: Any = APIException(json.loads(reply.body), code)
-    exception.status_code = reply.status
+    exception: Any = APIException(json.loads(prepared.body), code)
+    exception.status_code = prepared.status
     # DRF's own ways to these two headers. They apply only if the exception is answered.
     exception.auth_header = headers.pop("WWW-Authenticate", None)
     exception.wait = int(headers.pop("Retry-After", 0))

@@ -14,7 +14,7 @@ from machine_auth._http.decision import Decision, DecisionReporter
 from machine_auth._http.marks import attributes_of, requirements_of
 from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.possession import Bindings
-from machine_auth._http.refusal import Reply, vary_header
+from machine_auth._http.refusal import PreparedResponse, vary_header
 from machine_auth._http.rules import Rule
 from machine_auth._http.state import STATE_KEY, AuthState, observe_refusal, refusal_behind_response
 from machine_auth._multi_issuer import AnyVerifier
@@ -143,8 +143,8 @@ class _Hooks:
         state = authenticate(self._authenticator, current_request())
         if state.document is not None:
             # The app's before_request hooks are skipped, as they are for a refusal.
-            self._excuse_teardown_hooks()
-            return self._keep(self._render(state.document))
+            self._tolerate_teardown_errors()
+            return self._remember_refusal(self._render(state.document))
         if state.rejection is not None:
             return self._refuse(state, state.rejection)
         try:
@@ -181,7 +181,7 @@ class _Hooks:
         try:
             response = full_dispatch(*args)
         except Exception as error:
-            response = self._refusal_despite(error, *args)
+            response = self._refusal_after_error(error, *args)
             if response is None:
                 flask.after_this_request(self._add_vary)  # to the 500 that Flask makes next
                 raise
@@ -193,7 +193,7 @@ class _Hooks:
                 )
         return self._add_vary(response)
 
-    def _refusal_despite(self, error: Exception, *args: Any) -> Any:
+    def _refusal_after_error(self, error: Exception, *args: Any) -> Any:
         """Return the refusal to send after a hook or an error handler has raised, if any."""
         request = current_request()
         refusal = getattr(request, "_machine_auth_refusal_response", None)
@@ -237,7 +237,7 @@ class _Hooks:
         if handler is None:  # the usual case
             return self._refuse(state, error)
         state.record_refusal(error)
-        return self._keep(self._app.ensure_sync(handler)(error))
+        return self._remember_refusal(self._app.ensure_sync(handler)(error))
 
     def _hand_to_app(self, state: AuthState, error: AuthError) -> Any:
         """Let the app's own error handling answer, unless it takes the refusal for a crash."""
@@ -250,7 +250,7 @@ class _Hooks:
         if self._users_handler(error) is None:
             return self._unless_500(state, error, response)
         state.record_refusal(error)
-        return self._keep(response)
+        return self._remember_refusal(response)
 
     def _has_own_error_handling(self) -> bool:
         """Flask-RESTX, Flask-RESTful and a subclass of Flask may have handlers we cannot see."""
@@ -274,29 +274,29 @@ class _Hooks:
 
     def _refuse(self, state: AuthState, error: AuthError) -> Any:
         """Return what `on_error` makes of the error, or else the default response."""
-        self._excuse_teardown_hooks()
+        self._tolerate_teardown_errors()
         request, on_error = current_request(), state.responder.on_error
-        reply = state.refuse(error)
+        prepared = state.refuse(error)
         try:
             result = self._app.ensure_sync(on_error)(request, error) if on_error else None
         except Exception as raised:
             # It may answer by `abort`, or through an error handler. That answer is the refusal.
             result = self._app.handle_user_exception(raised)
-        return self._keep(self._render(reply) if result is None else result)
+        return self._remember_refusal(self._render(prepared) if result is None else result)
 
-    def _keep(self, result: Any) -> Any:
+    def _remember_refusal(self, result: Any) -> Any:
         """Make the response to a refusal, and keep it in case an after_request hook fails."""
         response = self._app.make_response(result)
         current_request()._machine_auth_refusal_response = response
         return response
 
-    def _excuse_teardown_hooks(self) -> None:
+    def _tolerate_teardown_errors(self) -> None:
         """They may fail on this request, since the before_request hooks may not have run."""
         self._has_refused = True
         setattr(flask.g, _WAS_REFUSED, True)
 
-    def _render(self, reply: Reply) -> Any:
-        return self._app.response_class(reply.body, reply.status, reply.headers)
+    def _render(self, prepared: PreparedResponse) -> Any:
+        return self._app.response_class(prepared.body, prepared.status, prepared.headers)
 
     def _add_vary(self, response: Any) -> Any:
         token_header = self._authenticator.responder.token_header

@@ -16,7 +16,7 @@ from machine_auth._http.state import AuthState
 extended_apps: weakref.WeakSet[flask.Flask] = weakref.WeakSet()
 
 
-class _RequestView(RequestView):
+class _FlaskRequestView(RequestView):
     def __init__(self, request: flask.Request) -> None:
         self._request = request
 
@@ -33,7 +33,7 @@ class _RequestView(RequestView):
         return path_variants(self.paths())
 
     def path_for_proof(self) -> str:
-        return get_path_info(self._request.environ)  # Flask has tidied the slashes in front
+        return get_path_info(self._request.environ)  # Flask has merged the leading slashes
 
     def connection(self) -> MutableMapping[str, Any]:
         return self._request.environ
@@ -50,7 +50,7 @@ def current_request() -> Any:
 
 def authenticate(authenticator: Authenticator, request: Any) -> AuthState:
     """Authenticate the request, and keep the state on it. Flask's `g` can outlive a request."""
-    state = authenticator.authenticate(_RequestView(request))
+    state = authenticator.authenticate(_FlaskRequestView(request))
     request._machine_auth_state = state
     request.machine_identity = state.identity
     return state

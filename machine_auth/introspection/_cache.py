@@ -11,19 +11,19 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
 
-from machine_auth._calls.http import Send
+from machine_auth._calls.http import SendRequest
 from machine_auth._common.concurrency import ForkSafe
 from machine_auth._common.errors import AuthError, InvalidTokenError, LoadError, UnavailableError
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._common.times import is_time
 from machine_auth._core.cache import TokenCache
 from machine_auth._core.claims import ClaimRules
-from machine_auth._core.parsing import Header, RawToken, Token
+from machine_auth._core.parsing import Header, ParsedToken, RawToken
 from machine_auth._refresh.policy import FIRST_BACKOFF, MAX_RETRY_AFTER, Attempt, Policy
 from machine_auth._refresh.value import SourceStats
 from machine_auth._refresh.waiting import Wait, Waiting, shared_future
 from machine_auth.introspection._endpoint import Endpoint
-from machine_auth.introspection._scheduler import Call, NotCalledError, Outcome
+from machine_auth.introspection._scheduler import IntrospectionCall, NotCalledError, Outcome
 
 # This holds even if `token_cache_size` is lower. With no cache, every request would make a call.
 _MIN_ACTIVE_TOKENS = 10_000
@@ -48,8 +48,8 @@ class _ActiveToken:
         """Estimate the bytes in memory, for `TokenCache`."""
         return 700 + len(self.payload)
 
-    def as_token(self) -> Token:
-        return Token(_NO_HEADER, self.payload, json.loads(self.payload), b"", b"")
+    def as_token(self) -> ParsedToken:
+        return ParsedToken(_NO_HEADER, self.payload, json.loads(self.payload), b"", b"")
 
     def is_fresh(self) -> bool:
         return self.stopwatch.now() < self.policy.refresh_at
@@ -114,8 +114,8 @@ class IntrospectionCache(ForkSafe):
         failure = outcome or (cached and cached.renewal_failure)
         raise _error_for(failure or LoadError("its last answer is too old to be used"))
 
-    def issuer_has_keys(self, send: Send) -> bool:
-        """Tell whether the issuer has signing keys too, or raise LoadError in any doubt."""
+    def issuer_has_keys(self, send: SendRequest) -> bool:
+        """Tell whether the issuer has signing keys too. Raise LoadError if that is unknown."""
         return self._endpoint.issuer_has_keys(self._issuer, send)
 
     def stats(self) -> SourceStats:
@@ -161,7 +161,7 @@ class IntrospectionCache(ForkSafe):
         return Policy(max_stale=max_stale, server=self._scheduler.server)
 
     def _submit(self, token: RawToken, pending: _PendingCall) -> None:
-        call = Call(
+        call = IntrospectionCall(
             ask=lambda may_retry: self._endpoint.introspect(token.text, self._issuer, may_retry),
             deliver=lambda outcome: self._record(token.digest, pending, outcome),
             attempt=pending.attempt,

@@ -8,7 +8,7 @@ import httpx
 
 from machine_auth._calls.connection import SyncClient
 from machine_auth._calls.credentials import CLERK_API_URL, clerk_endpoint
-from machine_auth._calls.http import Post, Send
+from machine_auth._calls.http import Post, SendRequest
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
 from machine_auth._common.times import LATEST_TIME
@@ -103,7 +103,7 @@ class _ClerkEndpoint(Endpoint):
         self._authorization = f"Bearer {secret}"
         self._url = url
 
-    def issuer_has_keys(self, issuer: str, send: Send) -> bool:
+    def issuer_has_keys(self, issuer: str, send: SendRequest) -> bool:
         return True  # Every Clerk instance publishes signing keys.
 
     def accepts(self, token: bytes) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from machine_auth._calls.connection import SyncClient
-from machine_auth._calls.http import Fetcher, Reply, Send, forbid_copies_of_client
+from machine_auth._calls.http import Fetcher, Reply, SendRequest, forbid_copies_of_client
 from machine_auth._common import options
 from machine_auth._common.copying import Rebuilt
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
@@ -68,8 +68,8 @@ class Endpoint(Rebuilt, ABC):
         self._reserved_for = issuer
 
     @abstractmethod
-    def issuer_has_keys(self, issuer: str, send: Send) -> bool:
-        """Tell whether the issuer has signing keys too, or raise LoadError in any doubt."""
+    def issuer_has_keys(self, issuer: str, send: SendRequest) -> bool:
+        """Tell whether the issuer has signing keys too. Raise LoadError if that is unknown."""
 
     @abstractmethod
     def accepts(self, token: bytes) -> bool:

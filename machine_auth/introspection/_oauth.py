@@ -9,7 +9,7 @@ import httpx
 
 from machine_auth._calls.connection import SyncClient
 from machine_auth._calls.credentials import SECRET_METHODS, Credentials, secret_credentials
-from machine_auth._calls.http import Post, Reply, Send
+from machine_auth._calls.http import Post, Reply, SendRequest
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
 from machine_auth._common.text import quoted
@@ -134,7 +134,7 @@ class _OAuthEndpoint(Endpoint):
             self._trusted_url("without url, the issuer", issuer)
         super().reserve_for(issuer)
 
-    def issuer_has_keys(self, issuer: str, send: Send) -> bool:
+    def issuer_has_keys(self, issuer: str, send: SendRequest) -> bool:
         # With discovery, missing metadata is an outage, since no token can be verified without it.
         return metadata_names_keys(issuer, send, must_have_metadata=self._uses_discovery)
 
@@ -183,7 +183,7 @@ def _claims_in(reply: Reply, issuer: str) -> dict[str, Any]:
     for name in ("token_type", "token_use", "typ"):
         kind = str(body.get(name)).lower()
         if "refresh" in kind or kind in ("offline", "id", "id_token"):
-            raise inactive(f"{name} is {quoted(kind)}, so it is no access token")
+            raise inactive(f"{name} is {quoted(kind)}, so it is not an access token")
     if str(body.get("token_type")).lower() == "dpop" and "cnf" not in body:  # RFC 9449 6.2
         raise invalid_claim("token_type is DPoP, but there is no cnf to name the token's key")
     # RFC 7662 makes `exp` and `iss` optional, and the claim rules need both.

@@ -27,7 +27,7 @@ logger = logging.getLogger("machine_auth")
 # The claims of an active token, the issuer's refusal, or the reason that we have no answer.
 Outcome: TypeAlias = dict[str, Any] | InvalidTokenError | LoadError
 # Asks about one token. Its argument tells whether a call that was dropped may be sent again.
-Ask: TypeAlias = Callable[[Callable[[], bool]], dict[str, Any]]
+IntrospectToken: TypeAlias = Callable[[Callable[[], bool]], dict[str, Any]]
 
 
 class NotCalledError(LoadError):
@@ -39,10 +39,10 @@ class RejectedRequestError(LoadError):
 
 
 @dataclass(slots=True, kw_only=True, eq=False)
-class Call:
+class IntrospectionCall:
     """A request to introspect one token. `deliver` is called exactly once, on any thread."""
 
-    ask: Ask
+    ask: IntrospectToken
     deliver: Callable[[Outcome], None]
     attempt: Attempt
     is_renewal: bool
@@ -50,7 +50,7 @@ class Call:
     charged: int = 0  # against the rate limit
 
 
-class CallScheduler(WorkerPool[Call, Outcome]):
+class CallScheduler(WorkerPool[IntrospectionCall, Outcome]):
     """Makes the calls to one endpoint on a few short-lived threads.
 
     Renewals, for tokens that the issuer has accepted before, go first. Each call that a new token
@@ -62,7 +62,7 @@ class CallScheduler(WorkerPool[Call, Outcome]):
     """
 
     def __init__(
-        self, ask_about_test_token: Ask, *, unknown_per_second: float, timeout: float
+        self, ask_about_test_token: IntrospectToken, *, unknown_per_second: float, timeout: float
     ) -> None:
         super().__init__()
         self.stopwatch = Stopwatch()
@@ -75,7 +75,7 @@ class CallScheduler(WorkerPool[Call, Outcome]):
         self._last_failure: LoadError | None = None
         self._forget_calls()
 
-    def submit(self, call: Call) -> None:
+    def submit(self, call: IntrospectionCall) -> None:
         """Make the call now or later, or deliver the reason that it will not be made."""
         with self.lock:
             rejection = self._reason_to_reject(call, self.stopwatch.now())
@@ -103,12 +103,12 @@ class CallScheduler(WorkerPool[Call, Outcome]):
         self._forget_calls()
 
     def _forget_calls(self) -> None:
-        self._renewals: deque[Call] = deque()
-        self._new_tokens: deque[Call] = deque()
-        self._running: list[Call] = []
+        self._renewals: deque[IntrospectionCall] = deque()
+        self._new_tokens: deque[IntrospectionCall] = deque()
+        self._running: list[IntrospectionCall] = []
         self._is_testing = False
 
-    def _dequeue(self, *, has_worker: bool) -> Dequeued[Call] | None:
+    def _dequeue(self, *, has_worker: bool) -> Dequeued[IntrospectionCall] | None:
         now = self.stopwatch.now()
         for queue in filter(None, (self._renewals, self._new_tokens)):
             call = queue[0]
@@ -127,11 +127,11 @@ class CallScheduler(WorkerPool[Call, Outcome]):
             return Dequeued(self._new_tokens.pop(), overflow)
         return None
 
-    def _reason_to_reject(self, call: Call, now: float) -> NotCalledError | None:
+    def _reason_to_reject(self, call: IntrospectionCall, now: float) -> NotCalledError | None:
         """Return None if the call may be made, now or after a wait."""
         if self.server.is_in_outage:
             backoff_left = self.server.retry_at - now
-            # A token with a usable result need not wait to hear how another token's call ends.
+            # A token with a usable result need not wait to learn how another token's call ends.
             if backoff_left > 0 or self._is_testing or (self._running and call.has_fallback):
                 return NotCalledError(str(self._last_failure), retry_after=max(backoff_left, 0))
         if now - call.attempt.started_at > self.timeout:
@@ -144,7 +144,7 @@ class CallScheduler(WorkerPool[Call, Outcome]):
             )
         return None
 
-    def _charge(self, call: Call, now: float, *, may_overdraw: bool = False) -> bool:
+    def _charge(self, call: IntrospectionCall, now: float, *, may_overdraw: bool = False) -> bool:
         """Tell whether the token may cause one more call, and count that call if it may."""
         if call.is_renewal:
             return True
@@ -154,17 +154,17 @@ class CallScheduler(WorkerPool[Call, Outcome]):
         call.charged += 1
         return True
 
-    def _may_retry(self, call: Call) -> bool:
+    def _may_retry(self, call: IntrospectionCall) -> bool:
         with self.lock:
             return self._charge(call, self.stopwatch.now())
 
-    def _call(self, job: Call) -> Outcome:
+    def _call(self, job: IntrospectionCall) -> Outcome:
         return _outcome_of(lambda: job.ask(lambda: self._may_retry(job)))
 
-    def _reject(self, job: Call, rejection: LoadError) -> None:
+    def _reject(self, job: IntrospectionCall, rejection: LoadError) -> None:
         job.deliver(rejection)
 
-    def _finish(self, job: Call, outcome: Outcome) -> None:
+    def _finish(self, job: IntrospectionCall, outcome: Outcome) -> None:
         # The issuer has taken the very same request before, if this is a renewal.
         is_about_token = isinstance(outcome, RejectedRequestError) and not job.is_renewal
         with self.lock:
@@ -178,7 +178,7 @@ class CallScheduler(WorkerPool[Call, Outcome]):
                 if failure.retry_after:
                     self._back_off(failure, now)
                 elif not self._is_testing and now >= self.server.retry_at:
-                    # Only the test can renew the back-off, so an outage needs it at any price.
+                    # Only the test can renew the back-off, so in an outage it may exceed the limit.
                     must_test = self._charge(job, now, may_overdraw=self.server.is_in_outage)
                     self._is_testing = must_test
         job.deliver(outcome)
@@ -188,7 +188,7 @@ class CallScheduler(WorkerPool[Call, Outcome]):
             self._start_workers()  # The calls in the queue need not wait for the test.
             self._test_issuer(job, failed_at=now)
 
-    def _test_issuer(self, failed: Call, failed_at: float) -> None:
+    def _test_issuer(self, failed: IntrospectionCall, failed_at: float) -> None:
         """Find out whether the call that has just failed met an outage."""
         pid, deadline = os.getpid(), failed_at + self.timeout
         test = Attempt(started_at=failed_at, deadline=deadline, is_repeat=failed.attempt.is_repeat)
@@ -219,7 +219,7 @@ class CallScheduler(WorkerPool[Call, Outcome]):
         return None
 
     def _back_off(self, failure: LoadError, failed_at: float) -> None:
-        jitter = random.random()  # noqa: S311 - this spreads retries out, and is no secret
+        jitter = random.random()  # noqa: S311 - jitter for retries, not a secret
         self.server.back_off(failed_at, failure.retry_after, jitter)
         self.server.is_in_outage = True
 

@@ -16,7 +16,7 @@ from machine_auth.issuer._clerk.api import ClerkApi, error_response
 from machine_auth.issuer._clerk.m2m import ClerkApiError, M2MTokens
 from machine_auth.issuer._local import ALGORITHM, SigningKey
 from machine_auth.issuer._oauth import OAuthApi, OAuthError
-from machine_auth.issuer._web import MAX_BODY, Route, json_response
+from machine_auth.issuer._web import MAX_BODY, IssuerRoute, json_response
 
 _CLERK_CODES_BY_STATUS = {404: "resource_not_found", 413: "request_body_too_large"}
 
@@ -48,9 +48,9 @@ class IssuerApp:
             issuer, key, tokens, machines=machines, token_format=oauth_token_format
         )
         routes = [
-            Route("GET", JWKS_PATH, self._jwks),
-            Route("GET", "/.well-known/openid-configuration", self._metadata),
-            Route("GET", "/.well-known/oauth-authorization-server", self._metadata),
+            IssuerRoute("GET", JWKS_PATH, self._jwks),
+            IssuerRoute("GET", "/.well-known/openid-configuration", self._metadata),
+            IssuerRoute("GET", "/.well-known/oauth-authorization-server", self._metadata),
             *clerk.routes(),
             *self._oauth.routes(),
         ]

@@ -154,5 +154,5 @@ def _write_key(path: Path, key: RSAKey, *, overwrite: bool) -> None:
 
 def _key_file_error(path: Path, problem: str) -> ConfigurationError:
     return ConfigurationError(
-        f"the key file {quoted(str(path))} {problem}; nothing was changed: mend it or name another"
+        f"the key file {quoted(str(path))} {problem}; nothing was changed: fix it or name another"
     )

@@ -13,12 +13,12 @@ from machine_auth._core.bound_tokens import AdmitsBoundTokens
 from machine_auth._keys.key_set import KEY_KINDS
 from machine_auth._refresh.waiting import run
 from machine_auth._verifier import Verifier
-from machine_auth.binding._proof import Expected, checked_proof
+from machine_auth.binding._proof import ExpectedClaims, checked_proof
 from machine_auth.binding._replays import MemoryReplays, record_use
 from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY, build_claims
 from machine_auth.issuer._clerk.m2m import ClerkApiError, M2MTokens
 from machine_auth.issuer._local import SigningKey
-from machine_auth.issuer._web import MAX_BODY, Route, find_owner, json_response
+from machine_auth.issuer._web import MAX_BODY, IssuerRoute, find_owner, json_response
 
 _TOKEN_PATH = "/oauth/token"
 _INTROSPECTION_PATH = "/oauth/introspect"
@@ -68,11 +68,11 @@ class OAuthApi:
             issuer, keys=key.public_keys, verify_audience=False, leeway=0, permissions_claim=None
         )
 
-    def routes(self) -> list[Route]:
+    def routes(self) -> list[IssuerRoute]:
         """Return the two endpoints."""
         return [
-            Route("POST", _TOKEN_PATH, self._token),
-            Route("POST", _INTROSPECTION_PATH, self._introspect),
+            IssuerRoute("POST", _TOKEN_PATH, self._token),
+            IssuerRoute("POST", _INTROSPECTION_PATH, self._introspect),
         ]
 
     def metadata(self, base_url: str) -> dict[str, Any]:
@@ -118,7 +118,7 @@ class OAuthApi:
     def _check_dpop_proof(self, header: str) -> str:
         """Return the thumbprint of the key that the token is to be bound to."""
         now = time.time()
-        expected = Expected(
+        expected = ExpectedClaims(
             method="POST",
             base_url=self._issuer,
             path=_TOKEN_PATH,

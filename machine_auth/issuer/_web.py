@@ -11,7 +11,7 @@ MAX_BODY = 64 * 1024
 
 
 @dataclass(frozen=True, slots=True)
-class Route:
+class IssuerRoute:
     """One endpoint. Its view is given the request, and any parameters in the path."""
 
     method: str

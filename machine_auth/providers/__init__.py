@@ -261,7 +261,7 @@ def _discovered_keys(issuer: str, fallback: Callable[[], Reply | None] | None = 
         keys = RemoteKeys(issuer)
     except ConfigurationError as error:
         raise ConfigurationError(
-            f"issuer is no place to discover keys at ({error}): correct it, or pass jwks_url="
+            f"issuer cannot be used to discover keys ({error}): correct it, or pass jwks_url="
         ) from None
     keys._machine_auth_client = keys._machine_auth_client.discovering(issuer, fallback)
     return keys

@@ -80,7 +80,9 @@ def entra_tenant(tenant_id: object, issuer: object) -> str:
     form = "give the Directory (tenant) ID, as in aaaabbbb-0000-cccc-1111-dddd2222eeee"
     tenant = text("tenant_id", str(tenant_id) if isinstance(tenant_id, UUID) else tenant_id).lower()
     if tenant in _SHARED_TENANTS:
-        raise ConfigurationError(f"tenant_id {quoted(tenant)} is shared with strangers: {form}")
+        raise ConfigurationError(
+            f"tenant_id {quoted(tenant)} is shared with other organisations: {form}"
+        )
     if not _GUID.fullmatch(tenant):
         raise ConfigurationError(f"tenant_id is not a GUID, as it is in tokens: {form}")
     for segment in _segments_of(issuer):

@@ -121,7 +121,7 @@ class GitHubActions(Provider):
     expected = "a workflow's token whose repository_id is one of the listed repository_ids"
 
     def is_machine(self, subject: str, claims: dict[str, Any]) -> bool:
-        # The sub is no help: it has several forms, and an organisation can define its own.
+        # The sub does not help: it has several forms, and an organisation can define its own.
         return claims.get("repository_id") in self.repository_ids
 
     def markers(self, machine_id: str) -> dict[str, Any]:

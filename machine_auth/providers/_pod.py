@@ -8,7 +8,7 @@ from typing import Any
 
 import httpx
 
-from machine_auth._calls.http import Fetcher, Reply, Send
+from machine_auth._calls.http import Fetcher, Reply, SendRequest
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
 from machine_auth._common.variables import from_environment
 from machine_auth._core.parsing import json_object, unverified_claims
@@ -18,7 +18,7 @@ SERVICE_ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 
 _KEYS_PATH = "/openid/v1/jwks"
 _TIMEOUT = 5  # seconds, as for any key set
-_REMEDY = (
+_ADVICE = (
     "pass issuer=, with the issuer that `kubectl get --raw /.well-known/openid-configuration` shows"
 )
 
@@ -32,7 +32,7 @@ def cluster_issuer() -> str:
     """Return the `iss` of this pod's own token. The kubelet wrote it, so we take it on trust."""
     if not is_in_pod():
         raise ConfigurationError(
-            f"this is not a Kubernetes pod, since KUBERNETES_SERVICE_HOST is not set: {_REMEDY}"
+            f"this is not a Kubernetes pod, since KUBERNETES_SERVICE_HOST is not set: {_ADVICE}"
         )
     path = SERVICE_ACCOUNT / "token"
     try:
@@ -40,12 +40,12 @@ def cluster_issuer() -> str:
     except OSError as error:
         raise ConfigurationError(
             f"the pod's token at {path} cannot be read ({error.strerror}): "
-            f"turn automountServiceAccountToken on, or {_REMEDY}"
+            f"turn automountServiceAccountToken on, or {_ADVICE}"
         ) from None
     except InvalidTokenError:
         issuer = None
     if not issuer or not isinstance(issuer, str):
-        raise ConfigurationError(f"the pod's token at {path} is not a JWT with an iss: {_REMEDY}")
+        raise ConfigurationError(f"the pod's token at {path} is not a JWT with an iss: {_ADVICE}")
     return issuer
 
 
@@ -76,7 +76,7 @@ class KeysOfNewIssuer:
     issuer: str
 
     def __call__(self) -> Reply | None:
-        """Return None for another cluster's issuer, and in any doubt."""
+        """Return None for another cluster's issuer, or if that cannot be ruled out."""
         try:
             with APIServerClient(SERVICE_ACCOUNT) as client:
                 fetcher = Fetcher(timeout=_TIMEOUT, headers=None, client=client, accept=ACCEPT)
@@ -84,7 +84,7 @@ class KeysOfNewIssuer:
         except (ConfigurationError, InvalidTokenError, LoadError):
             return None
 
-    def _request(self, send: Send) -> Reply | None:
+    def _request(self, send: SendRequest) -> Reply | None:
         url = _api_server_url()
         metadata = send(httpx.URL(url + "/.well-known/openid-configuration"), None)
         if json_object("reply", metadata.body).get("issuer") != self.issuer:

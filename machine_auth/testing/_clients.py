@@ -27,7 +27,7 @@ _TIME_TO_FINISH = 1
 
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class ProbeRequest:
     """A request over HTTPS, so that no app redirects it. The path is not percent-encoded."""
 
     method: str
@@ -46,7 +46,7 @@ class Request:
 
 
 @dataclass(slots=True)
-class Answer:
+class ProbeResponse:
     """What became of a request.
 
     status: 101 for a WebSocket that was accepted, and None if there was no response.
@@ -59,11 +59,11 @@ class Answer:
     crash: Exception | None = None
 
 
-Send: TypeAlias = Callable[[Request], Answer]
+CallApp: TypeAlias = Callable[[ProbeRequest], ProbeResponse]
 
 
 @contextlib.contextmanager
-def running(app: Any) -> Iterator[Send]:
+def running(app: Any) -> Iterator[CallApp]:
     """Start the app, and yield a function that sends it a request."""
     with _keeping_djangos_connections():
         if not is_asgi(app):
@@ -98,8 +98,8 @@ def _keeping_djangos_connections() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _observing() -> Iterator[Answer]:
-    answer = Answer()
+def _observing() -> Iterator[ProbeResponse]:
+    answer = ProbeResponse()
     previous = observed_refusals.set(answer.refusals)
     try:
         yield answer
@@ -109,7 +109,7 @@ def _observing() -> Iterator[Answer]:
         observed_refusals.reset(previous)
 
 
-def _send_wsgi(app: Any, request: Request) -> Answer:
+def _send_wsgi(app: Any, request: ProbeRequest) -> ProbeResponse:
     environ: dict[str, Any] = {
         "REQUEST_METHOD": "GET" if request.method == WEBSOCKET else request.method,
         "SCRIPT_NAME": "",
@@ -139,7 +139,7 @@ def _send_wsgi(app: Any, request: Request) -> Answer:
     return answer
 
 
-async def _send_asgi(app: Any, request: Request, state: dict[str, Any]) -> Answer:
+async def _send_asgi(app: Any, request: ProbeRequest, state: dict[str, Any]) -> ProbeResponse:
     is_websocket = request.method == WEBSOCKET
     first = {"type": "websocket.connect"} if is_websocket else {"type": "http.request", "body": b""}
     waiting = [first]
@@ -167,7 +167,7 @@ async def _send_asgi(app: Any, request: Request, state: dict[str, Any]) -> Answe
     return answer
 
 
-def _scope_for(request: Request, state: dict[str, Any]) -> dict[str, Any]:
+def _scope_for(request: ProbeRequest, state: dict[str, Any]) -> dict[str, Any]:
     headers = request.all_headers().items()
     scope = {
         "asgi": {"version": "3.0", "spec_version": "2.3"},

@@ -72,7 +72,7 @@ class FakeIssuer:
             **copy.deepcopy(dict(claims or {})),
         }
         if names := checked.strings("permissions", permissions, allow_empty=True):
-            _put(payload, rules.permissions.path, list(names))
+            _set_permissions(payload, rules.permissions.path, list(names))
         kinds = signer.engine.token_types
         return sign(
             payload, signer.key, signer.algorithm, typ="JWT" if "jwt" in kinds else str(kinds[0])
@@ -108,7 +108,9 @@ class FakeIssuer:
         }
 
 
-def _put(payload: dict[str, Any], path: tuple[str, ...] | None, permissions: list[str]) -> None:
+def _set_permissions(
+    payload: dict[str, Any], path: tuple[str, ...] | None, permissions: list[str]
+) -> None:
     if path is None:
         raise ConfigurationError(
             "the verifier reads no permissions from a named claim: name a machine that its grants "

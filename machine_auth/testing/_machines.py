@@ -19,7 +19,7 @@ from machine_auth.testing._trust import PROBE_PERMISSIONS, Signer
 
 
 @dataclass(frozen=True, slots=True)
-class Machine:
+class ProbeMachine:
     """What a made-up token says."""
 
     issuer: str
@@ -33,7 +33,7 @@ class ProbedIssuers:
     """The issuers whose machines we make up, and the reason if no tenant is among them."""
 
     engines: Mapping[str, Engine]
-    obstacle: str | None = None
+    failure_reason: str | None = None
 
     @classmethod
     def among(cls, issuers: Issuers, named: Iterable[str]) -> Self:
@@ -50,11 +50,11 @@ class ProbedIssuers:
         return cls({**issuers.fixed, **tenants}, None if tenants else "no tenant is listed")
 
 
-class Machines:
+class ProbeMachines:
     """The machines that we can make up for one middleware.
 
-    obstacle: why there are none, unless the reason is the verifier's own test for a machine.
-    why_no_tenant: why none of them is a tenant's, if the verifier has tenants.
+    failure_reason: why there are none, unless it is the verifier's own test for a machine.
+    tenant_failure_reason: why none of them is a tenant's, if the verifier has tenants.
     """
 
     def __init__(
@@ -63,13 +63,13 @@ class Machines:
         engines = self._engines = issuers.engines
         self._issuer = FakeIssuer(lambda issuer: signers[engines[str(issuer)]])
         self._authenticator = authenticator
-        self._identities: dict[Machine, MachineIdentity | None] = {}
-        self.why_no_tenant = issuers.obstacle
-        self.obstacle = self._find_obstacle()
+        self._identities: dict[ProbeMachine, MachineIdentity | None] = {}
+        self.tenant_failure_reason = issuers.failure_reason
+        self.failure_reason = self._find_failure_reason()
 
     def failing_only(
         self, to_fail: Sequence[Requirement], to_meet: Sequence[Requirement]
-    ) -> Machine | None:
+    ) -> ProbeMachine | None:
         """Return a machine that meets none of `to_fail`, and as many of `to_meet` as can be."""
         best, most_met = None, -1
         for machine in self._candidates(to_fail, to_meet):
@@ -83,23 +83,23 @@ class Machines:
                 best, most_met = machine, met
         return best
 
-    def token_for(self, machine: Machine) -> str:
+    def token_for(self, machine: ProbeMachine) -> str:
         """Return a new token, since an earlier one might expire before a large app is done."""
         claims = json.loads(machine.claims) | {PROBE_PERMISSIONS: sorted(machine.permissions)}
         return self._issuer.create_token(machine.name, issuer=machine.issuer, claims=claims)
 
     def _candidates(
         self, to_fail: Sequence[Requirement], to_meet: Sequence[Requirement]
-    ) -> Iterator[Machine]:
+    ) -> Iterator[ProbeMachine]:
         needed = frozenset(name for each in to_meet for name in each.permissions)
-        holdings = [needed, *(needed - withheld for withheld in _ways_to_lack(to_fail))]
+        holdings = [needed, *(needed - withheld for withheld in _permissions_to_withhold(to_fail))]
         named = [name for each in to_meet for name in each.machines]
         for issuer, engine in self._engines.items():
             names = [*_names_for(engine), *named]
             for choice in itertools.product(names, holdings, [_claims_for(to_meet), "{}"]):
-                yield Machine(issuer, *choice)
+                yield ProbeMachine(issuer, *choice)
 
-    def _identity_of(self, machine: Machine) -> MachineIdentity | None:
+    def _identity_of(self, machine: ProbeMachine) -> MachineIdentity | None:
         """Return what the verifier makes of the machine's token, or None if it refuses it."""
         if machine not in self._identities:
             try:
@@ -113,8 +113,8 @@ class Machines:
         issuers = self._authenticator.issuers
         return sum(each.unmet_by(identity, issuers) is None for each in requirements)
 
-    def _find_obstacle(self) -> str | None:
-        obstacle = None
+    def _find_failure_reason(self) -> str | None:
+        failure_reason = None
         for issuer, engine in self._engines.items():
             for name in _names_for(engine):
                 token = self._issuer.create_token(name, issuer=issuer)
@@ -122,12 +122,12 @@ class Machines:
                     self._authenticator.verifier.verify(token)
                 except AuthError as error:
                     if error.code != "not_a_machine":
-                        obstacle = error.hint
+                        failure_reason = error.hint
                 except Exception:  # noqa: S112 - a `check` may crash on a token without its claims
                     continue
                 else:
                     return None
-        return obstacle
+        return failure_reason
 
 
 def _names_for(engine: Engine) -> Iterator[str]:
@@ -136,7 +136,7 @@ def _names_for(engine: Engine) -> Iterator[str]:
     yield from getattr(engine.rules.provider, "machines", ())  # some presets accept only those
 
 
-def _ways_to_lack(requirements: Iterable[Requirement]) -> Iterator[frozenset[str]]:
+def _permissions_to_withhold(requirements: Iterable[Requirement]) -> Iterator[frozenset[str]]:
     """Yield the sets of permissions without which a machine meets none of the requirements."""
     ways = [
         [each.permissions] if each.one_is_enough else [(name,) for name in each.permissions]

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.requirements import Requirement
-from machine_auth._route_listing.coverage import Options, RuleMatch
+from machine_auth._route_listing.coverage import MiddlewareCoverage, RuleMatch
 from machine_auth._route_listing.precedence import Precedence, may_serve
 from machine_auth._route_listing.routes import ANY_METHOD, Condition, Route
 from machine_auth._route_listing.table import RouteTable, Row
-from machine_auth.testing._clients import Answer, Request, Send
+from machine_auth.testing._clients import CallApp, ProbeRequest, ProbeResponse
 from machine_auth.testing._examples import example_of, hosts_for
-from machine_auth.testing._machines import Machines, ProbedIssuers
+from machine_auth.testing._machines import ProbedIssuers, ProbeMachines
 from machine_auth.testing._requests import CannotProbeError, requests_for
 from machine_auth.testing._trust import temporary_keys
 
@@ -21,7 +21,7 @@ _UNROUTED_PATH = "/machine-auth-probe"
 
 
 def row_failures(
-    table: RouteTable, rows: list[Row], send: Send, examples: Mapping[str, str]
+    table: RouteTable, rows: list[Row], send: CallApp, examples: Mapping[str, str]
 ) -> Iterator[str]:
     """Send each closed row the requests that it should refuse, and describe those it does not."""
     precedence = Precedence(table.routes)
@@ -31,8 +31,8 @@ def row_failures(
     issuers = {each: ProbedIssuers.among(each.issuers, named) for each in authenticators}
     engines = {engine for each in issuers.values() for engine in each.engines.values()}
     with temporary_keys(engines, for_probe=True) as signers:
-        machines = {each: Machines(each, issuers[each], signers) for each in authenticators}
-        options = {each: Options(each) for each in authenticators}
+        machines = {each: ProbeMachines(each, issuers[each], signers) for each in authenticators}
+        options = {each: MiddlewareCoverage(each) for each in authenticators}
         for row in rows:
             try:
                 requests = requests_for(row.route, examples.get(row.full_path), precedence)
@@ -52,17 +52,17 @@ def _named_issuers(rows: list[Row]) -> list[str]:
 
 def _failure_with_tokens(
     row: Row,
-    requests: list[Request],
-    send: Send,
-    all_machines: Mapping[Authenticator, Machines],
-    options: Mapping[Authenticator, Options],
+    requests: list[ProbeRequest],
+    send: CallApp,
+    all_machines: Mapping[Authenticator, ProbeMachines],
+    options: Mapping[Authenticator, MiddlewareCoverage],
 ) -> str | None:
     """Test each condition by itself, since another's refusal would hide that it never runs."""
     middlewares = row.route.location.middlewares
     # The innermost middleware supplies the identity that the view sees.
     machines = all_machines[middlewares[-1].authenticator]
-    if machines.obstacle is not None:
-        raise CannotProbeError(f"the verifier refuses a made-up token: {machines.obstacle}")
+    if machines.failure_reason is not None:
+        raise CannotProbeError(f"the verifier refuses a made-up token: {machines.failure_reason}")
     header_names = {each.authenticator.responder.token_header for each in middlewares}
     partial = _partial_rules(row.route, options)
     token_for = functools.cache(machines.token_for)  # most methods get the same machine
@@ -73,19 +73,21 @@ def _failure_with_tokens(
         ]
         with_tokens = []
         for request in requests:
-            to_meet = [*others, *_asked_of(request, partial)]
+            to_meet = [*others, *_requirements_for(request, partial)]
             if machine := machines.failing_only(condition.requirements, to_meet):
                 headers = dict.fromkeys(header_names, f"Bearer {token_for(machine)}")
                 with_tokens.append(dataclasses.replace(request, headers=headers))
                 was_tested = True
         if failure := _failure_of(row, with_tokens, send, _token_described(row, condition)):
             return failure
-    if not was_tested and machines.why_no_tenant is not None:
-        raise CannotProbeError(f"it needs a tenant's token: {machines.why_no_tenant}")
+    if not was_tested and machines.tenant_failure_reason is not None:
+        raise CannotProbeError(f"it needs a tenant's token: {machines.tenant_failure_reason}")
     return None
 
 
-def _partial_rules(route: Route, options: Mapping[Authenticator, Options]) -> list[RuleMatch]:
+def _partial_rules(
+    route: Route, options: Mapping[Authenticator, MiddlewareCoverage]
+) -> list[RuleMatch]:
     """Return the rules that cover only some of a route's requests, and so are not restrictions."""
     return [
         match
@@ -95,7 +97,7 @@ def _partial_rules(route: Route, options: Mapping[Authenticator, Options]) -> li
     ]
 
 
-def _asked_of(request: Request, rules: list[RuleMatch]) -> list[Requirement]:
+def _requirements_for(request: ProbeRequest, rules: list[RuleMatch]) -> list[Requirement]:
     return [
         requirement
         for match in rules
@@ -110,30 +112,32 @@ def _token_described(row: Row, condition: Condition) -> str:
     return f'a token that does not meet "{condition.text} ({condition.source})"'
 
 
-def _failure_of(row: Row, requests: list[Request], send: Send, credentials: str) -> str | None:
+def _failure_of(
+    row: Row, requests: list[ProbeRequest], send: CallApp, credentials: str
+) -> str | None:
     """Describe the first answer that is not a refusal, or return None if there is none."""
     # The table does not see a decorator such as `require_GET`, which may answer 405 before ours
     # runs. That is fine for a method that the route does not name, as long as it takes another.
-    excusable = 1 if row.route.is_implied else len(requests) - 1
+    allowed_405s = 1 if row.route.is_implied else len(requests) - 1
     for request in requests:
         answer = send(request)
         if _is_refusal(answer):
             continue
-        if answer.status == 405 and excusable:
-            excusable -= 1
+        if answer.status == 405 and allowed_405s:
+            allowed_405s -= 1
             continue
-        address = f"{request.method} {request.host}{request.path}"
-        return f"{address} with {credentials} {_outcome(answer)}"
+        request_line = f"{request.method} {request.host}{request.path}"
+        return f"{request_line} with {credentials} {_outcome(answer)}"
     return None
 
 
-def _is_refusal(answer: Answer) -> bool:
+def _is_refusal(answer: ProbeResponse) -> bool:
     if answer.status == 101:  # the view has accepted the WebSocket, so a refusal came too late
         return False
     return bool(answer.refusals) or answer.status in (401, 403)
 
 
-def _outcome(answer: Answer) -> str:
+def _outcome(answer: ProbeResponse) -> str:
     if answer.status == 101:
         return "was accepted"
     if isinstance(answer.crash, ConfigurationError):
@@ -147,7 +151,7 @@ def _outcome(answer: Answer) -> str:
     return f"got {answer.status}"
 
 
-def unrouted_requests(table: RouteTable) -> dict[str, Request]:
+def unrouted_requests(table: RouteTable) -> dict[str, ProbeRequest]:
     """Return a request that no route takes, for the app and for each app that is mounted in it.
 
     The keys are the paths as the table would list them.
@@ -156,7 +160,7 @@ def unrouted_requests(table: RouteTable) -> dict[str, Request]:
     requests = {}
     for route in table.routes:
         location = route.location
-        if location.addresses:  # only an app's answer for no route has none
+        if location.route_paths:  # only an app's answer for no route has none
             continue
         hosts, prefix = hosts_for(location), example_of(location.mount_pattern)
         if not hosts or prefix is None:
@@ -164,11 +168,11 @@ def unrouted_requests(table: RouteTable) -> dict[str, Request]:
         host, path = hosts[0], prefix + _UNROUTED_PATH
         if not any(may_serve(each, host, path) for each in served):
             name = location.host + location.mount_path + _UNROUTED_PATH
-            requests[name] = Request("GET", host, path)
+            requests[name] = ProbeRequest("GET", host, path)
     return requests
 
 
-def unrouted_failure(request: Request, send: Send) -> str | None:
+def unrouted_failure(request: ProbeRequest, send: CallApp) -> str | None:
     """Describe the answer, if the app serves a path that it has no route for."""
     answer = send(request)
     if answer.status is None or not 200 <= answer.status < 300 or _is_refusal(answer):

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 from machine_auth._common.text import quoted
 from machine_auth._route_listing.precedence import Precedence, hides, is_approximate, may_serve
 from machine_auth._route_listing.routes import ANY_METHOD, Location, Route
-from machine_auth.testing._clients import Request
+from machine_auth.testing._clients import ProbeRequest
 from machine_auth.testing._examples import examples_of, hosts_for
 
 _USUAL_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
@@ -16,7 +16,7 @@ class CannotProbeError(Exception):
     """There is no request that would test a route. The message says why."""
 
 
-def requests_for(route: Route, example: str | None, precedence: Precedence) -> list[Request]:
+def requests_for(route: Route, example: str | None, precedence: Precedence) -> list[ProbeRequest]:
     """Return a request for each method of the route, unless another route hides that method."""
     methods = _USUAL_METHODS if route.method == ANY_METHOD else (route.method,)
     requests = [_request_for(route, method, example, precedence) for method in methods]
@@ -25,24 +25,24 @@ def requests_for(route: Route, example: str | None, precedence: Precedence) -> l
 
 def _request_for(
     route: Route, method: str, example: str | None, precedence: Precedence
-) -> Request | None:
+) -> ProbeRequest | None:
     """A request that led to another route would run that view, and vouch for this one untested."""
     location = route.location
     candidates = (
-        _made_up(location, method) if example is None else _given(location, method, example)
+        _generated(location, method) if example is None else _given(location, method, example)
     )
-    doubtful: list[tuple[int, Request]] = []
+    uncertain: list[tuple[int, ProbeRequest]] = []
     winner = None
     for request in candidates:
-        competition = precedence.competition_for(route, method, request.host, request.path)
-        if competition.winner is not None:
-            winner = winner or competition.winner
-        elif competition.doubts:
-            doubtful.append((competition.doubts, request))
+        shadowing = precedence.shadowing_of(route, method, request.host, request.path)
+        if shadowing.winner is not None:
+            winner = winner or shadowing.winner
+        elif shadowing.possible_conflicts:
+            uncertain.append((shadowing.possible_conflicts, request))
         else:
             return request
-    if doubtful:
-        return min(doubtful, key=lambda each: each[0])[1]
+    if uncertain:
+        return min(uncertain, key=lambda each: each[0])[1]
     if winner is None:
         raise CannotProbeError("no value could be made up for a parameter, so add it to examples")
     if hides(winner, route):
@@ -56,19 +56,19 @@ def _request_for(
     )
 
 
-def _made_up(location: Location, method: str) -> Iterator[Request]:
+def _generated(location: Location, method: str) -> Iterator[ProbeRequest]:
     usual, *aliases = location.patterns
     for pattern in (usual, *(each for each in aliases if not is_approximate(each))):
         for host in hosts_for(location):
             for path in examples_of(pattern):
-                yield Request(method, host, path or "/")
+                yield ProbeRequest(method, host, path or "/")
 
 
-def _given(location: Location, method: str, example: str) -> Iterator[Request]:
-    address, _, query = example.partition("?")
-    given_host, _, rest = address.partition("/")
+def _given(location: Location, method: str, example: str) -> Iterator[ProbeRequest]:
+    host_and_path, _, query = example.partition("?")
+    given_host, _, rest = host_and_path.partition("/")
     path = "/" + unquote(rest)
     for host in [given_host] if given_host else hosts_for(location):
         if not may_serve(location, host, path):
             raise CannotProbeError(f"its example {quoted(example)} does not match it")
-        yield Request(method, host, path, query)
+        yield ProbeRequest(method, host, path, query)

@@ -1,7 +1,7 @@
 """Makes verifiers trust temporary keys for a while, and then what they trusted before.
 
 Blocks may overlap, and end in any order. So a block never puts back what it found. Each time that
-one begins or ends, the engine's trust is worked out anew from the blocks that are open.
+one begins or ends, the engine's trust is recomputed from the blocks that are open.
 """
 
 import contextlib

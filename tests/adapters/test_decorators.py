@@ -152,7 +152,12 @@ def test_partner_who_mints_our_machines_id_does_not_pass_for_it(service, signer)
 
 @pytest.mark.parametrize(
     ("claims", "named"),
-    [({}, "empty"), ({"sub": "mch_a"}, "no custom claim"), ({"a": {1}}, "JSON"), (print, "dict")],
+    [
+        ({}, "empty"),
+        ({"sub": "mch_a"}, "not a custom claim"),
+        ({"a": {1}}, "JSON"),
+        (print, "dict"),
+    ],
 )
 def test_unusable_claims_or_issuer_are_refused_at_import(module, claims, named):
     with pytest.raises(ConfigurationError, match=named):

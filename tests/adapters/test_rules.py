@@ -105,7 +105,7 @@ BAD_PATHS += ["/a?b=1", "/a%20b", "/a/../b", "/a/./*", "/a ", None]
         ({"machines": None}, "machines"),
         ({"issuer": ""}, "issuer"),
         ({"claims": {}}, "claims is empty"),
-        ({"claims": {"iss": ISSUER}}, "no custom claim"),
+        ({"claims": {"iss": ISSUER}}, "not a custom claim"),
     ],
 )
 def test_rule_that_could_not_mean_what_it_says_is_refused(arguments, named):

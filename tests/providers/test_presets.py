@@ -128,17 +128,17 @@ def test_hint_says_what_a_machines_token_looks_like():
 def test_providers_test_runs_once_per_token_and_the_users_check_on_every_request(
     preset, monkeypatch
 ):
-    tested, checked, objection_to = [], [], Provider.objection_to
+    tested, checked, rejection_reason = [], [], Provider.rejection_reason
 
     def counting(provider, claims):
         tested.append(claims["sub"])
-        return objection_to(provider, claims)
+        return rejection_reason(provider, claims)
 
     def first_two_only(machine):
         checked.append(machine)
         return len(checked) <= 2
 
-    monkeypatch.setattr(Provider, "objection_to", counting)
+    monkeypatch.setattr(Provider, "rejection_reason", counting)
     verifier, token = preset.verifier(check=first_two_only), preset.token()
     assert [outcome(verifier, token) for _ in range(3)] == ["ok", "ok", "not_a_machine"]
     assert (len(tested), len(checked)) == (1, 3)

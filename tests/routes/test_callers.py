@@ -15,7 +15,7 @@ from rest_framework.authentication import SessionAuthentication
 from rest_framework.views import APIView
 
 from machine_auth import Rule
-from machine_auth._route_listing.callers import Kind
+from machine_auth._route_listing.callers import CallerKind
 from machine_auth._route_listing.table import RouteTable
 from machine_auth.django.drf import IsPerson, MachineAuthentication, has_permissions
 from tests.support.apps import DJANGO_MIDDLEWARE
@@ -74,11 +74,11 @@ def test_row_lists_exactly_the_callers_that_get_in(site, signer, verifier, middl
     )
     person = Client()
     log_in(person)
-    callers = [(Kind.ANONYMOUS, None, Client()), (Kind.PERSON, None, person)]
+    callers = [(CallerKind.ANONYMOUS, None, Client()), (CallerKind.PERSON, None, person)]
     for held in ([], ["a"], ["b"], ["a", "b"]):
         token = signer.token(permissions=held)
         client = Client(headers={"Authorization": f"Bearer {token}"})
-        callers.append((Kind.MACHINE, verifier.verify(token), client))
+        callers.append((CallerKind.MACHINE, verifier.verify(token), client))
 
     rows = RouteTable.of(WSGIHandler()).rows
     for row, (kind, machine, client) in itertools.product(rows, callers):

@@ -13,7 +13,7 @@ from machine_auth._http.request import bearer_token
 from machine_auth.issuer._clerk.claims import build_claims
 from machine_auth.issuer._clerk.m2m import ClerkApiError, M2MTokens
 from machine_auth.issuer._local import SigningKey
-from machine_auth.issuer._web import MAX_BODY, Route, find_owner, json_response
+from machine_auth.issuer._web import MAX_BODY, IssuerRoute, find_owner, json_response
 
 # Stands for the Clerk instance among the owners of secrets. No machine can have this id.
 _INSTANCE = "instance"
@@ -37,14 +37,14 @@ class ClerkApi:
         self._machine_secrets = machines
         self._instance_secret = {_INSTANCE: secret_key}
 
-    def routes(self) -> list[Route]:
+    def routes(self) -> list[IssuerRoute]:
         """Return each route with and without /v1, because Clerk's SDKs differ in that."""
         routes = [
-            Route("GET", "/jwks", self._jwks),
-            Route("POST", "/machine_tokens", self._create_machine_token),
-            Route("POST", "/m2m_tokens", self._create_m2m_token),
-            Route("POST", "/m2m_tokens/verify", self._verify),
-            Route("POST", "/m2m_tokens/<token_id>/revoke", self._revoke),
+            IssuerRoute("GET", "/jwks", self._jwks),
+            IssuerRoute("POST", "/machine_tokens", self._create_machine_token),
+            IssuerRoute("POST", "/m2m_tokens", self._create_m2m_token),
+            IssuerRoute("POST", "/m2m_tokens/verify", self._verify),
+            IssuerRoute("POST", "/m2m_tokens/<token_id>/revoke", self._revoke),
         ]
         return routes + [replace(route, path=f"/v1{route.path}") for route in routes]
 

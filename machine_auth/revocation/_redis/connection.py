@@ -44,7 +44,7 @@ class RedisConnection(Rebuilt):
     """Sends commands, and turns every failure into a RevocationStoreError."""
 
     def __init__(self, url_or_client: object) -> None:
-        self._router = RecreatedAfterPatching(lambda: _Router(url_or_client))
+        self._router = RecreatedAfterPatching(lambda: _CommandRouter(url_or_client))
         self._router.get()  # This reports a bad URL now, and does no I/O.
         if not isinstance(url_or_client, str):
             self.forbid_copies("the Redis client of RedisRevocations", "pass its URL instead")
@@ -126,7 +126,7 @@ class RedisConnection(Rebuilt):
         return pool if isinstance(pool, SentinelConnectionPool) else None
 
 
-class _Router:
+class _CommandRouter:
     """Holds the redis-py client in use, and changes to a cluster client when it has to.
 
     A URL does not say whether its server is a node of a cluster. That server is used for as long
@@ -208,7 +208,7 @@ def _is_read_only(error: Exception) -> bool:
 
 @contextlib.contextmanager
 def _reconnected(client: Any) -> Iterator[Any]:
-    """Yield a client whose next command connects anew. No other thread's command is cut off."""
+    """Yield a client whose next command reconnects. No other thread's command is cut off."""
     if client.connection:  # It was made with single_connection_client=True.
         with client.single_connection_lock:
             client.connection.disconnect()
