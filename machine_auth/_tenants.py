@@ -4,6 +4,7 @@ The list of issuers is cached as a key set is. A token's unverified `iss` is onl
 that list, so it reaches neither the user's functions nor the network unless it is listed.
 """
 
+import contextlib
 import copy
 import inspect
 import logging
@@ -11,7 +12,7 @@ import math
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -34,6 +35,8 @@ T = TypeVar("T")
 
 # A host with no credentials, and then any path. Parsing each URL of a long list would take seconds.
 _ISSUER_URL = re.compile(r"(https?)://[\w.:\[\]-]+(?:/[!-~]*)?", re.ASCII)
+# A call of `build` that has timed out leaves its pool, but keeps its own thread until it returns.
+_MAX_TENANTS_IN_BUILD = 40
 # Settings that differ at this many loads in a row most likely never compare equal.
 _SUSPICIOUS_CHANGES = 3
 
@@ -104,15 +107,35 @@ class _Options:
     allow_http: bool
 
 
-class _Pools:
+class _Pools(ForkSafe):
     """The threads that all tenants share. Each load that runs holds a second one for its I/O."""
 
     def __init__(self, timeout: float) -> None:
+        super().__init__()
+        self._unreturned_builds: Counter[str] = Counter()  # by issuer
         # These are few, since `build` may use a database that takes few connections.
         self.builds = LoadPool("calls of build", threads=8, reserved=4, max_queue_time=timeout)
         self.key_fetches = LoadPool(
             "fetches of tenants' keys", threads=96, reserved=32, max_queue_time=timeout
         )
+
+    @contextlib.contextmanager
+    def building(self, issuer: str) -> Iterator[None]:
+        """Count a call of `build`, or raise LoadError if those of too many other tenants hang."""
+        with self.lock:
+            if len(self._unreturned_builds.keys() - {issuer}) >= _MAX_TENANTS_IN_BUILD:
+                raise LoadError(f"build has not returned for {_MAX_TENANTS_IN_BUILD} other tenants")
+            self._unreturned_builds[issuer] += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self._unreturned_builds -= Counter([issuer])
+
+    def after_fork(self) -> None:
+        """Forget the parent's calls, because its threads do not exist in the child."""
+        super().after_fork()
+        self._unreturned_builds = Counter()
 
 
 class _Tenant:
@@ -153,7 +176,8 @@ class _Tenant:
     def _build(self) -> Verifier:
         settings = self._settings
         self._settings = _snapshot(settings)
-        built = _call_callback("build", lambda: self._options.build(self._issuer, settings))
+        with self._pools.building(self._issuer):
+            built = _call_callback("build", lambda: self._options.build(self._issuer, settings))
         if not isinstance(built, Verifier) or not hasattr(built, "_machine_auth_engine"):
             raise LoadError(f"build returned {_kind_of(built)}, not a Verifier")
         if (issuer := built._machine_auth_engine.issuer) != self._issuer:

@@ -94,7 +94,9 @@ def navigation_problems() -> list[str]:
     present = {str(path) for path in paths if path.parts[0] != "source"}
     where = f"the nav in {CONFIG.relative_to(ROOT)}"
     problems = [f"{path} is missing from {where}" for path in sorted(present - listed)]
-    return problems + [f"{path} is in {where}, but is no page" for path in sorted(listed - present)]
+    return problems + [
+        f"{path} is in {where}, but is not a page" for path in sorted(listed - present)
+    ]
 
 
 def reference_problems(module: griffe.Module) -> list[str]:

@@ -92,8 +92,7 @@ class LoadPool(WorkerPool[_Job, _Priority]):
             if has_worker and is_allowed:
                 self._running_with_low_priority += is_low
                 return Dequeued(queue.pop())
-            # A source that has hung would most likely keep its requests waiting for nothing.
-            if priority is _Priority.HUNG or now - queue[0].submitted_at > self._max_queue_time:
+            if now - queue[0].submitted_at > self._max_queue_time:
                 return Dequeued(queue.popleft(), LoadError(f"too many {self._what} are under way"))
         return None
 

@@ -31,9 +31,9 @@ def real_monotonic() -> float:
     return time.monotonic()
 
 
-def run_on_callers_time(work: Callable[[], object], depth: int = 1) -> None:
+def run_with_callers_clock(work: Callable[[], object], depth: int = 1) -> None:
     """Run the work of one of our threads so deep in its stack that it sees a frozen clock too."""
     if depth < _FRAMES_THAT_FREEZEGUN_INSPECTS:
-        run_on_callers_time(work, depth + 1)
+        run_with_callers_clock(work, depth + 1)
     else:
         work()

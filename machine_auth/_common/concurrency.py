@@ -14,7 +14,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Generic, NamedTuple, TypeVar
 
-from machine_auth._common.clock import real_monotonic, run_on_callers_time
+from machine_auth._common.clock import real_monotonic, run_with_callers_clock
 from machine_auth._common.errors import LoadError
 from machine_auth._common.stopwatch import Stopwatch
 
@@ -84,7 +84,7 @@ def start_thread(work: Callable[[], object], name: str) -> threading.Thread | No
     once on the calling thread, and None is returned.
     """
     thread = threading.Thread(
-        target=run_on_callers_time, args=(work,), name=f"machine-auth-{name}", daemon=True
+        target=run_with_callers_clock, args=(work,), name=f"machine-auth-{name}", daemon=True
     )
     try:
         thread.start()
@@ -166,10 +166,10 @@ class Deadline:
             work_began_at + _GIVE_UP_AFTER * self.seconds,
             timed_out_at + min(_STUCK_AFTER, self.seconds),
         )
-        patience = gives_up_at - self._stopwatch.now()
-        ends_at = started_at + min(patience, self.seconds)
+        until_given_up = gives_up_at - self._stopwatch.now()
+        ends_at = started_at + min(until_given_up, self.seconds)
         self._join(thread, lambda: not thread.is_alive(), lambda: ends_at)
-        if thread.is_alive() and patience >= self.seconds:
+        if thread.is_alive() and until_given_up >= self.seconds:
             raise LoadError("an earlier call has timed out, and has not returned yet")
 
     def _join(

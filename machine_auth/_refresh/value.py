@@ -196,7 +196,7 @@ class RefreshedValue(ForkSafe, Generic[T]):
         return self._make_error(f"could not get {self._what}: {failure}", retry_after, failure)
 
     def _follow(self, decide: Callable[[float], Step]) -> Waiting[None]:
-        """Take a step, and wait as it says. If the load's outcome is in doubt, take one more."""
+        """Take a step, and wait as it says. If the load's outcome is uncertain, take one more."""
         for _ in range(2):
             step, running = self._take_step(decide)
             if running is None or not step.max_wait:
@@ -251,7 +251,7 @@ class RefreshedValue(ForkSafe, Generic[T]):
         return True
 
     def _fail(self, running: _RunningLoad, failure: LoadError) -> None:
-        jitter = random.random()  # noqa: S311 - this spreads retries out, and is no secret
+        jitter = random.random()  # noqa: S311 - jitter for retries, not a secret
         with self.lock:
             now = self._stopwatch.now()
             is_late = running.attempt.is_late(now)

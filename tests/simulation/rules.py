@@ -68,7 +68,7 @@ class Rules:
         self.require(age <= self.source.lifetime + self.source.max_stale, 2, problem)
         if age <= self.source.lifetime:
             return
-        # A load that the request has started itself, and then not waited for, is no excuse.
+        # A load that the request has started itself, and then not waited for, is not an excuse.
         is_loading = any(
             call.requested_by is not request and arrived_at <= min(call.ended_at, call.deadline + 1)
             for call in calls

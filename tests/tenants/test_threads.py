@@ -12,7 +12,7 @@ from machine_auth import RemoteKeys
 from tests.support.clocks import eventually, library_threads, settle
 from tests.support.forks import in_child
 from tests.support.tenants import Customers, issuer_of
-from tests.support.tokens import aoutcome, outcome
+from tests.support.tokens import aoutcome, outcome, refusal
 
 NAMES = [f"customer{number}" for number in range(150)]
 
@@ -119,13 +119,31 @@ def test_tenants_that_have_hung_leave_room_for_a_new_one(customers, servers, clo
         servers.asked.clear()
         clock.advance(2)
         retries = await start(verifier, customers, NAMES, lambda: len(servers.asked) >= 64)
-        waiting = sum(not each.done() for each in retries)
+        at_once = len(servers.asked)
         result = await aoutcome(verifier, customers.token("healthy"))
         servers.release.set()
         await asyncio.gather(*retries)
-        return waiting, result
+        return at_once, result, len(servers.asked) - 1
 
-    assert asyncio.run(main()) == (64, "ok")
+    # Those that found no room have waited their turn, since their servers may have recovered.
+    assert asyncio.run(main()) == (64, "ok", len(NAMES))
+
+
+def test_builds_that_never_return_hold_a_bounded_number_of_threads(customers, clock, time_limits):
+    verifier, release = customers.verifier(timeout=0.05), threading.Event()
+    verifier.prefetch()
+    customers.before_build = lambda _: release.wait(60)
+    try:
+        for number, name in enumerate(NAMES[:40], start=1):
+            with time_limits.enforced():
+                assert outcome(verifier, customers.token(name)) == "issuers_unavailable"
+            eventually(lambda number=number: len(customers.builds) == number)
+        assert "40 other tenants" in refusal(verifier, customers.token(NAMES[40])).hint
+    finally:
+        release.set()
+    settle("machine-auth")
+    clock.advance(1)
+    assert outcome(verifier, customers.token(NAMES[40])) == "ok"
 
 
 def test_forked_child_has_all_the_threads_to_itself(customers):
