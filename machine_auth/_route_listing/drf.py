@@ -14,6 +14,7 @@ from machine_auth._route_listing.callers import (
     UNKNOWN_CALLERS,
     passing_all,
     passing_any,
+    restricts_machines,
 )
 from machine_auth._route_listing.routes import (
     ANY_METHOD,
@@ -92,6 +93,21 @@ def view_routes(view: Any, location: Location) -> Iterator[Route]:
         )
 
 
+def conditions_in_use(view: Any, method: str) -> list[Condition]:
+    """Describe the permissions that a view's instance has chosen for the request that it serves."""
+    return [_condition_of(_class_of(each), method, None) for each in view.get_permissions()]
+
+
+def _class_of(permission: Any) -> Any:
+    """Return what `permission_classes` would list for this permission object."""
+    from rest_framework.permissions import AND, OR, OperandHolder
+
+    cls: Any = type(permission)
+    if cls in (OR, AND):
+        return OperandHolder(cls, _class_of(permission.op1), _class_of(permission.op2))
+    return cls
+
+
 def _option(view: Any, name: str) -> Any:
     """`as_view` and `@action` may replace what the class says."""
     return view.initkwargs.get(name, getattr(view.cls, name))
@@ -148,9 +164,7 @@ def _condition_of(permission: Any, method: str, users: Condition | None) -> Cond
     if operator in (permissions.OR, permissions.AND):
         left = _condition_of(permission.op1_class, method, users)
         right = _condition_of(permission.op2_class, method, users)
-        combine, word = (passing_any, "or") if operator is permissions.OR else (passing_all, "and")
-        callers = combine([left.callers, right.callers])
-        return Condition(callers, f"({left.text} {word} {right.text})", _SOURCE)
+        return _either(left, right) if operator is permissions.OR else _both(left, right)
 
     has_permission = getattr(permission, "has_permission", None)
     for requirement in enforced_by(has_permission):  # it has one of our decorators
@@ -168,3 +182,19 @@ def _condition_of(permission: Any, method: str, users: Condition | None) -> Cond
     if needs_user and users is not None:
         return users
     return Condition(UNKNOWN_CALLERS, name_of(permission).rpartition(".")[2], _SOURCE)
+
+
+def _both(left: Condition, right: Condition) -> Condition:
+    callers = passing_all([left.callers, right.callers])
+    intended = passing_all([left.intended_callers, right.intended_callers])
+    return Condition(callers, f"({left.text} and {right.text})", _SOURCE, intended=intended)
+
+
+def _either(left: Condition, right: Condition) -> Condition:
+    callers = passing_any([left.callers, right.callers])
+    intended = passing_any([left.intended_callers, right.intended_callers])
+    if (left.requirements or right.requirements) and not restricts_machines(callers):
+        # A machine that falls short of one side, or that the app's own class refuses there, might
+        # pass the other side, which asks for nothing.
+        intended = tuple(each for each in intended if each.requirements and each.is_certain)
+    return Condition(callers, f"({left.text} or {right.text})", _SOURCE, intended=intended)

@@ -52,12 +52,20 @@ class Condition:
 
     callers: who gets past it.
     needs_middleware: whether it raises a ConfigurationError unless our middleware is in front.
+    intended: for a combination with `|` or `&`, the callers that it was written for, if we can
+        tell. In `IsAuthenticated | has_permissions(...)`, the first class is not for machines.
     """
 
     callers: Callers
     text: str
     source: str
     needs_middleware: bool = False
+    intended: Callers | None = None
+
+    @property
+    def intended_callers(self) -> Callers:
+        """The callers that it was written for. Others may get past it too."""
+        return self.callers if self.intended is None else self.intended
 
     @property
     def access(self) -> Access:

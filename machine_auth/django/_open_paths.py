@@ -1,18 +1,20 @@
 """Where a site asks for a machine. With `USER_ON_OPEN_PATHS` off, it is a user only there.
 
-If we cannot tell, the answer is no. A decorator or a permission class that we overlook here still
-makes the machine the user, once it runs and accepts that machine.
+If we cannot tell, the answer is no. A decorator that we overlook here still makes the machine the
+user, once it runs and accepts that machine.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from django.http import HttpRequest
 
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.authenticator import Authenticator
-from machine_auth._route_listing.routes import ANY_METHOD, Route
+from machine_auth._route_listing.callers import passing_all
+from machine_auth._route_listing.drf import conditions_in_use
+from machine_auth._route_listing.routes import ANY_METHOD, Condition, Route
 from machine_auth._route_listing.urlconf import routes_of_view
 from machine_auth._routing.django import primary_paths
 
@@ -46,12 +48,28 @@ def view_asks_for_machine(view: Callable[..., Any], method: str, machine: Machin
         return False
     if any(each.applies_rules and not each.is_overridden for each in route.location.middlewares):
         return True  # MachineAuthentication comes first
-    # A decorator refuses a machine that falls short, whoever the user is. `has_permissions` does
-    # not: as a user, that machine might pass the other side of a `|`.
+    # A decorator refuses a machine that falls short, whoever the user is.
+    has_decorator = any(condition.needs_middleware for condition in route.conditions)
+    return has_decorator or _is_intended(machine, route.conditions)
+
+
+def running_view_asks_for_machine(view: Any, method: str, machine: MachineIdentity) -> bool:
+    """Tell whether the permissions that a DRF view has chosen for a request name this machine."""
+    # Once is enough, and the view's `get_permissions` may lead back here.
+    if not hasattr(view, "get_permissions") or hasattr(view, "_machine_auth_was_asked"):
+        return False
+    view._machine_auth_was_asked = True  # noqa: SLF001 - ours
+    return _is_intended(machine, conditions_in_use(view, method))
+
+
+def _is_intended(machine: MachineIdentity, conditions: Iterable[Condition]) -> bool:
+    """Tell whether the machine meets all the requirements of one way in, and there are some.
+
+    A part is not enough: as a user, that machine might pass the other side of a `|`.
+    """
     return any(
-        condition.needs_middleware
-        or any(each.unmet_by(machine) is None for each in condition.requirements)
-        for condition in route.conditions
+        caller.requirements and not any(each.unmet_by(machine) for each in caller.requirements)
+        for caller in passing_all(condition.intended_callers for condition in conditions)
     )
 
 

@@ -29,6 +29,7 @@ from machine_auth._http.refusal import PreparedResponse, vary_header
 from machine_auth._http.requirements import Requirement
 from machine_auth._route_listing.drf import mark_for_machines, mark_for_people
 from machine_auth.django._drf_request import note_met, state_for, verified_machine
+from machine_auth.django._open_paths import running_view_asks_for_machine
 from machine_auth.django._request import keep_out_of_cache, plain_request, unreported
 from machine_auth.django._settings import current_authenticator
 from machine_auth.django._user import (
@@ -171,7 +172,10 @@ def has_permissions(
                 _explain_denial(view, error)
                 return False
             note_met(request, requirement)
-            make_machine_the_user(request)
+            if anonymous_machine(request) is not None and running_view_asks_for_machine(
+                view, str(plain_request(request).method), machine
+            ):
+                make_machine_the_user(request)
             return True
 
     mark_for_machines(HasPermissions.has_permission, requirement_for)  # for the route table

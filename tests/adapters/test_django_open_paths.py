@@ -23,7 +23,7 @@ from django.utils import translation
 from django.views import View
 from rest_framework import routers, viewsets
 from rest_framework.authentication import SessionAuthentication
-from rest_framework.permissions import IsAuthenticated
+from rest_framework.permissions import IsAdminUser, IsAuthenticated
 from rest_framework.views import APIView
 
 from machine_auth import ConfigurationError, Rule
@@ -271,6 +271,40 @@ def test_session_authentication_admits_only_a_machine_that_the_view_asks_for(
 ):
     site([path("", view.as_view(permission_classes=permissions))])
     assert [call("/", permissions="read"), call("/")] == answers
+
+
+WRITE = has_permissions("write")
+
+
+@pytest.mark.parametrize("view", [Api, ChoosesPermissions])
+@pytest.mark.parametrize(
+    ("permissions", "admitted"),
+    [
+        ([IsAuthenticated | (READ & WRITE)], ["read write"]),
+        ([(READ & WRITE) | IsAuthenticated], ["read write"]),
+        ([READ | IsAuthenticated, WRITE | IsAuthenticated], ["read write"]),
+        ([(READ | IsAuthenticated) & (WRITE | IsAuthenticated)], ["read write"]),
+        ([READ | WRITE | IsAuthenticated], ["read", "write", "read write"]),
+        ([WRITE | IsAuthenticated | (READ & IsAdminUser)], ["write", "read write"]),
+        ([(READ & IsPerson) | IsAuthenticated], []),
+        ([IsPerson | (READ & IsAuthenticated)], ["read", "read write"]),
+    ],
+)
+def test_machine_must_meet_the_whole_of_one_way_in(site, call, view, permissions, admitted):
+    if view is ChoosesPermissions and "read write" in admitted:
+        permissions = [READ | WRITE, *permissions]  # so that a class of ours runs first
+    site([path("", view.as_view(permission_classes=permissions))])
+    for held in ("read", "write", "read write"):
+        assert call("/", permissions=held.split()) == (MACHINE if held in admitted else 403)
+
+
+def test_view_may_use_our_class_to_choose_its_permissions(site, call):
+    class Chooses(Api):
+        def get_permissions(self):
+            return [READ() if READ().has_permission(self.request, self) else IsPerson()]
+
+    site([path("", Chooses.as_view())])
+    assert [call("/", permissions="read"), call("/")] == [MACHINE, 403]
 
 
 @pytest.mark.parametrize("order", [1, -1])
