@@ -29,7 +29,9 @@ def verified_machine(request: Any) -> MachineIdentity | None:
 
 def note_met(request: Any, requirement: Requirement) -> None:
     """Have `reverify_every`, if it is around the site, check a permission class's test again."""
-    if (state := _any_state(plain_request(request))) is not None:
+    plain = plain_request(request)
+    is_asgi = hasattr(plain, "scope")  # No other request can be watched.
+    if is_asgi and (state := _any_state(plain)) is not None:
         state.note_met(requirement)
 
 

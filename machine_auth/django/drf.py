@@ -163,13 +163,15 @@ def has_permissions(
 
     class HasPermissions(BasePermission):
         def has_permission(self, request: Request, view: Any) -> bool:
+            # In a user's unit test, the request may have nothing but `user` and `auth`.
             if (machine := _calling_machine(request)) is None:
                 return False
             keep_out_of_cache(request)
-            requirement = requirement_for(str(request.method))
+            requirement = to_write if to_read is to_write else requirement_for(str(request.method))
             if error := requirement.unmet_by(machine):
-                state_for(request).responder.add_advice(error, machine)
-                _explain_denial(view, error)
+                if view is not None:
+                    state_for(request).responder.add_advice(error, machine)
+                    _explain_denial(view, error)
                 return False
             note_met(request, requirement)
             if anonymous_machine(request) is not None and running_view_asks_for_machine(
@@ -189,7 +191,8 @@ def _calling_machine(request: Request) -> MachineIdentity | None:
     if isinstance(machine, MachineIdentity):
         return machine
     # Or no class has answered, because the machine is not a user until the view accepts it.
-    return anonymous_machine(request) if request.successful_authenticator is None else None
+    waiting = anonymous_machine(request)
+    return waiting if waiting is not None and request.successful_authenticator is None else None
 
 
 def _is_persons_token(failure: AuthError, issuers: Issuers) -> bool:

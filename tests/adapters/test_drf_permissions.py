@@ -1,6 +1,8 @@
 """`IsPerson`, `has_permissions(read=, write=)` and an optional identity, in every kind of site."""
 
 import contextlib
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 from django.core.handlers.wsgi import WSGIHandler
@@ -159,3 +161,14 @@ def test_acting_as_stands_in_for_a_machine():
         assert caller(request).content == b"mch_test"
         assert Jobs.as_view(permission_classes=[BY_METHOD])(request).content == b"mch_test"
         assert Jobs.as_view(permission_classes=[IsPerson])(request).status_code == 403
+
+
+@pytest.mark.parametrize("make", [lambda: RequestFactory().get("/"), SimpleNamespace, Mock])
+@pytest.mark.parametrize(("held", "answer"), [(["read"], True), ([], False), (None, False)])
+def test_unit_test_needs_only_a_user_and_auth_on_its_request(signer, make, held, answer):
+    request = make()
+    request.user = None
+    request.auth = (
+        None if held is None else signer.verifier().verify(signer.token(permissions=held))
+    )
+    assert has_permissions("read")().has_permission(request, None) is answer
