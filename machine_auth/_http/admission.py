@@ -4,9 +4,11 @@ A second middleware, such as Django's, has a verifier, rules and a state of its 
 decorators behind it know only that state. So it tells the watching middleware, through the scope.
 """
 
-from collections.abc import MutableMapping
-from typing import Any
+import functools
+from collections.abc import Awaitable, Callable, MutableMapping
+from typing import Any, TypeAlias
 
+from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.request import RequestView
 from machine_auth._http.state import AuthState
@@ -14,20 +16,29 @@ from machine_auth._http.state import AuthState
 # In an ASGI scope: a list of admissions for each middleware further out that may watch the request.
 WATCHERS_KEY = "machine_auth.watchers"
 
+InThread: TypeAlias = Callable[[Callable[[], MachineIdentity]], Awaitable[MachineIdentity]]
+
 
 class Admission:
     """One authenticator's acceptance of a request's token, and all that it has required since.
 
     request: a view of the request whose path and headers stay as they were.
+    in_thread: runs a function on a worker thread. It is given if the token was verified on a
+        thread, since a user's `check` or `verify` may then do what the event loop does not allow.
     """
 
-    __slots__ = ("_authenticator", "_latest_identity", "_request", "_token", "state")
+    __slots__ = ("_authenticator", "_in_thread", "_latest_identity", "_request", "_token", "state")
 
     def __init__(
-        self, authenticator: Authenticator, request: RequestView, state: AuthState
+        self,
+        authenticator: Authenticator,
+        request: RequestView,
+        state: AuthState,
+        in_thread: InThread | None,
     ) -> None:
         self.state = state
         self._authenticator = authenticator
+        self._in_thread = in_thread
         self._request = request
         self._token = authenticator.token_in(request, state.scheme)
         self._latest_identity = state.identity
@@ -39,9 +50,12 @@ class Admission:
 
     async def reverify(self) -> None:
         """Raise AuthError if the authenticator, or a view behind it, would refuse it now."""
-        self._latest_identity = await self._authenticator.areverify(
-            self._token, self._request, self.state
-        )
+        arguments = (self._token, self._request, self.state)
+        if self._in_thread is None:
+            self._latest_identity = await self._authenticator.areverify(*arguments)
+        else:
+            reverify = functools.partial(self._authenticator.reverify, *arguments)
+            self._latest_identity = await self._in_thread(reverify)
 
 
 def collect_admissions(scope: MutableMapping[str, Any]) -> list[Admission]:
@@ -51,10 +65,15 @@ def collect_admissions(scope: MutableMapping[str, Any]) -> list[Admission]:
     return admissions
 
 
-def note_admission(authenticator: Authenticator, request: RequestView, state: AuthState) -> None:
+def note_admission(
+    authenticator: Authenticator,
+    request: RequestView,
+    state: AuthState,
+    in_thread: InThread | None = None,
+) -> None:
     """If the request has a valid token and is being watched, have it checked again here too."""
     watchers = request.connection().get(WATCHERS_KEY)
     if watchers and state.identity is not None:
-        admission = Admission(authenticator, request, state)
+        admission = Admission(authenticator, request, state, in_thread)
         for admissions in watchers:
             admissions.append(admission)

@@ -154,13 +154,28 @@ class Authenticator:
             identity = await self._token_verifier.averify(token)
         finally:
             is_uncounted.reset(previous)
+        self._check_requirements_again(identity, request, state)
+        return identity
+
+    def reverify(self, token: str, request: RequestView, state: AuthState) -> MachineIdentity:
+        """Like `areverify`, for a request that `authenticate` has admitted. It may block."""
+        previous = is_uncounted.set(True)
+        try:
+            identity = self._token_verifier.verify(token)
+        finally:
+            is_uncounted.reset(previous)
+        self._check_requirements_again(identity, request, state)
+        return identity
+
+    def _check_requirements_again(
+        self, identity: MachineIdentity, request: RequestView, state: AuthState
+    ) -> None:
         # Its permissions can change: the issuer's answer about it may, and a tenant's grants.
         if identity != state.identity:
             by_rules = self.rule_set.requirements_for(request)
             for requirement in (*by_rules, *(state.requirements_met or ())):
                 if error := requirement.unmet_by(identity, self.issuers):
                     raise error
-        return identity
 
     def next_check_in(self, identity: MachineIdentity | None, interval: float) -> float:
         """Return the interval, or the seconds until the token expires if those are fewer."""

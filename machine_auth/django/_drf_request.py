@@ -13,7 +13,12 @@ from machine_auth._http.decision import DecisionReporter
 from machine_auth._http.requirements import Requirement
 from machine_auth._http.state import STATE_KEY, AuthState, acting_as_state
 from machine_auth._routing.django import OUR_AUTHENTICATION
-from machine_auth.django._request import DjangoRequestView, plain_request, state_of
+from machine_auth.django._request import (
+    DjangoRequestView,
+    in_worker_thread,
+    plain_request,
+    state_of,
+)
 from machine_auth.django._settings import as_sync, current_authenticator
 
 
@@ -44,7 +49,7 @@ def state_for(request: Any) -> AuthState:
             _report_when_answered(request, as_sync(authenticator.on_decision))
         view = DjangoRequestView(plain)
         state = authenticator.authenticate(view)
-        note_admission(authenticator, view, state)
+        note_admission(authenticator, view, state, in_worker_thread)
         # Not where decorators look for it: without the middleware, nothing would answer for them.
         plain._machine_auth_drf_state = state
     return state

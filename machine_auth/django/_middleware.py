@@ -27,7 +27,7 @@ from machine_auth.django._open_paths import (
     path_asks_for_machine,
     view_asks_for_machine,
 )
-from machine_auth.django._request import DjangoRequestView, state_of, unreported
+from machine_auth.django._request import DjangoRequestView, in_worker_thread, state_of, unreported
 from machine_auth.django._settings import (
     SETS_USER,
     as_sync,
@@ -112,7 +112,9 @@ class MachineAuthMiddleware:
                 await DecisionReporter(on_decision, request).areport(state_of(request))
 
     def __serve(self, authenticator: Authenticator, request: HttpRequest) -> Any:
-        state = authenticator.authenticate(DjangoRequestView(request))
+        view = DjangoRequestView(request)
+        state = authenticator.authenticate(view)
+        note_admission(authenticator, view, state, in_worker_thread)
         if (answer := _answer_without_app(authenticator, state, request)) is None:
             with RequestContext(state):
                 response = self.get_response(request)
@@ -122,7 +124,9 @@ class MachineAuthMiddleware:
         return _add_vary(state, answer)
 
     async def __aserve(self, authenticator: Authenticator, request: HttpRequest) -> Any:
-        state = await authenticator.aauthenticate(DjangoRequestView(request))
+        view = DjangoRequestView(request)
+        state = await authenticator.aauthenticate(view)
+        note_admission(authenticator, view, state)
         if (answer := _answer_without_app(authenticator, state, request)) is None:
             with RequestContext(state):
                 response = await self.get_response(request)
@@ -193,7 +197,6 @@ def _answer_without_app(
     request._machine_auth_state = state
     request.machine_identity = state.identity
     if state.identity is not None:
-        note_admission(authenticator, DjangoRequestView(request), state)
         # Each of these sets the user, lifts CSRF and drops the session.
         if user_on_open_paths() or path_asks_for_machine(authenticator, request):
             act_as_machine(request, state.identity)

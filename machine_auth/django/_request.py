@@ -1,11 +1,14 @@
 """A Django request as the authenticator sees it, and the state that is kept on it."""
 
-from collections.abc import MutableMapping
+from collections.abc import Callable, MutableMapping
 from typing import Any
 
+from asgiref.sync import sync_to_async
+from django.db import close_old_connections
 from django.http import HttpRequest
 
 from machine_auth._common.imported import is_instance
+from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.paths import path_variants
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.state import AuthState
@@ -61,3 +64,17 @@ def unreported(refusal: Any) -> Any:
     if getattr(refusal, "status_code", None) == 503:
         refusal._has_been_logged = True  # noqa: SLF001 - Django's
     return refusal
+
+
+async def in_worker_thread(verify: Callable[[], MachineIdentity]) -> MachineIdentity:
+    """Verify a token again, on a thread whose database connections are handled as in a request."""
+
+    def work() -> MachineIdentity:
+        close_old_connections()
+        try:
+            return verify()
+        finally:
+            close_old_connections()
+
+    # Not on the request's own thread, which the stream may keep busy for as long as it lasts.
+    return await sync_to_async(work, thread_sensitive=False)()

@@ -2,11 +2,13 @@
 
 import asyncio
 import io
+import threading
 
 import pytest
 from django.core.handlers.asgi import ASGIHandler
 from django.http import StreamingHttpResponse
 from django.test import override_settings
+from django.utils.asyncio import async_unsafe
 from rest_framework.views import APIView
 
 from machine_auth import Rule
@@ -76,3 +78,45 @@ def test_stream_ends_when_it_loses_what_was_required_and_no_sooner(clock, requir
         answer = call_asgi(app, "GET", "/feed", [("Authorization", f"Bearer {token}")], "")
     assert answer.body == b"data: a\n\n" * 2
     assert verifier.stats().refusals == {"insufficient_permissions": 1}
+
+
+def sync_only(get_response):
+    return lambda request: get_response(request)
+
+
+@pytest.mark.parametrize("middleware", [[], [DJANGO_MIDDLEWARE, f"{__name__}.sync_only"]])
+def test_token_that_was_verified_on_a_thread_is_verified_again_on_one(
+    signer, monkeypatch, middleware
+):
+    checked_on, cleaned_on = [], set()
+    monkeypatch.setattr(
+        "django.db.connections.all", lambda **_: cleaned_on.add(threading.get_ident()) or []
+    )
+
+    @async_unsafe  # as the ORM is
+    def check(identity):
+        checked_on.append(threading.get_ident())
+        return len(checked_on) < 4
+
+    async def events():
+        yield "data: a\n\n"
+        await asyncio.sleep(10)
+
+    class Feed(APIView):
+        authentication_classes = (MachineAuthentication,)
+
+        def get(self, request):
+            return StreamingHttpResponse(events(), content_type="text/event-stream")
+
+    verifier = signer.verifier(check=check)
+    with override_settings(
+        ROOT_URLCONF=urlconf([("/feed", Feed.as_view())]),
+        MIDDLEWARE=middleware,
+        MACHINE_AUTH={"VERIFIER": verifier},
+    ):
+        app = MachineAuthMiddleware(Handler(), signer.verifier(), reverify_every=0.005)
+        answer = call_asgi(app, "GET", "/feed", list(signer.bearer().items()), "")
+    assert (answer.body, len(checked_on)) == (b"data: a\n\n", 4)
+    assert cleaned_on >= set(checked_on)
+    assert verifier.stats().results == {"ok": 1}
+    assert sum(verifier.stats().refusals.values()) == 1
