@@ -8,6 +8,7 @@ import contextlib
 import importlib.util
 import inspect
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 OUR_AUTHENTICATION = "machine_auth.django.drf.MachineAuthentication"
@@ -48,6 +49,30 @@ def primary_paths(path: str, urlconf: Any = None, *, may_guess: bool = True) -> 
         if bare := _without_format_suffix(each, urlconf, may_guess):
             found.append(bare)
     return tuple(found)
+
+
+def language_prefixes(path: str, others: Iterable[str], urlconf: Any) -> set[str] | None:
+    """If `i18n_patterns` serves `path`, return the prefixes, such as /de, that other paths have.
+
+    Return None if its route is translated, so that we cannot tell its path in the default language.
+    """
+    from django.conf.urls.i18n import is_language_prefix_patterns_used
+    from django.utils.translation import get_language_from_path
+
+    urlconf = urlconf or getattr(_settings(), "ROOT_URLCONF", None)
+    is_used = urlconf and is_language_prefix_patterns_used(urlconf)[0]
+    if not is_used or not _views_under_i18n_patterns(path, urlconf):
+        return set()
+    if get_language_from_path(path) and _in_default_language(path, urlconf) is None:
+        return None
+    return {"/" + each.split("/")[1] for each in others if get_language_from_path(each)}
+
+
+def without_language(path: str) -> str:
+    """Return a path without its language prefix, if it has one."""
+    from django.utils.translation import get_language_from_path
+
+    return "/" + path.removeprefix("/").partition("/")[2] if get_language_from_path(path) else path
 
 
 def _in_default_language(path: str, urlconf: Any) -> str | None:

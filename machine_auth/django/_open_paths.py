@@ -16,7 +16,7 @@ from machine_auth._route_listing.callers import passing_all
 from machine_auth._route_listing.drf import conditions_in_use
 from machine_auth._route_listing.routes import ANY_METHOD, Condition, Route
 from machine_auth._route_listing.urlconf import routes_of_view
-from machine_auth._routing.django import primary_paths
+from machine_auth._routing.django import language_prefixes, primary_paths, without_language
 
 NOT_CHOSEN = "Any verified machine passes login_required and SessionAuthentication on open paths."
 HOW_TO_CHOOSE = (
@@ -31,13 +31,23 @@ def path_asks_for_machine(authenticator: Authenticator, request: HttpRequest) ->
     if not authenticator.has_open_paths:
         return True
     method, path = str(request.method), request.path_info
-    primary = primary_paths(path, getattr(request, "urlconf", None), may_guess=False)
+    urlconf = getattr(request, "urlconf", None)
+    primary = primary_paths(path, urlconf, may_guess=False)
     # A rule for a view's canonical path covers its format suffixes and other languages too.
     if primary and authenticator.rule_set.always_covers(method, primary[-1]):
         return True
     # /notes.json needs a token although /notes/ is excluded, but it is the same view for people.
-    paths = [path, *primary, *(each.removesuffix("/") + "/" for each in primary)]
-    return all(authenticator.always_needs_token(method, each) for each in paths)
+    # So may be /notes, and /de/notes/.
+    prefixes = language_prefixes(path, authenticator.excluded.entries, urlconf)
+    if prefixes is None:
+        return False
+    paths = {path, *primary}
+    paths |= {prefix + without_language(each) for prefix in prefixes for each in paths}
+    return all(
+        authenticator.always_needs_token(method, each.removesuffix("/") + end or "/")
+        for each in paths
+        for end in ("", "/")
+    )
 
 
 def view_asks_for_machine(view: Callable[..., Any], method: str, machine: MachineIdentity) -> bool:

@@ -167,6 +167,33 @@ def test_format_suffix_and_language_go_by_the_views_usual_address(site, call, op
     assert [call(url) for url in urls] == [answer] * 4
 
 
+@pytest.mark.parametrize("excluded", ["/account", "/account/", "/account/*"])
+def test_final_slash_does_not_make_an_open_view_a_machines(site, call, excluded):
+    site([re_path(r"^account/?$", who), path("jobs", who)], REQUIRED=True, EXCLUDE=excluded)
+    assert [call("/account"), call("/account/"), call("/jobs")] == [NOBODY, NOBODY, MACHINE]
+
+
+@pytest.mark.parametrize(
+    ("default", "excluded", "as_nobody", "as_machine"),
+    [
+        ("/en", "/de/*", ["/en/me/", "/fr/me/", "/en/Password"], ["/jobs"]),
+        ("", "/de/me/", ["/me/", "/fr/me/"], ["/jobs", "/Password"]),
+        ("/en", "/en/Password", ["/de/Passwort"], ["/de/me/", "/en/me/"]),
+        ("", "/Password", ["/de/Passwort"], ["/de/me/", "/me/", "/de/jobs"]),
+    ],
+)
+def test_language_does_not_make_an_open_view_a_machines(
+    site, call, default, excluded, as_nobody, as_machine
+):
+    pages = [path("me/", who), path(translation.gettext_lazy("Password"), who)]
+    patterns = i18n_patterns(*pages, prefix_default_language=bool(default))
+    middleware = ["django.middleware.locale.LocaleMiddleware", DJANGO_MIDDLEWARE]
+    patterns += [path("jobs", who), path("de/jobs", who)]
+    site(patterns, middleware, REQUIRED=True, EXCLUDE=excluded)
+    expected = dict.fromkeys(as_machine, MACHINE) | dict.fromkeys(as_nobody, NOBODY)
+    assert {url: call(url) for url in expected} == expected
+
+
 def choose_urls(get_response):
     def middleware(request):
         request.urlconf = tuple(EVERYWHERE)
