@@ -7,11 +7,13 @@ one whose option is given in code. No message shows a value, since it may be a s
 import json
 import logging
 import math
+import os
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from machine_auth._common import options
+from machine_auth._common.copying import Rebuilt
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import quoted, unwrapped
 from machine_auth._common.variables import (
@@ -36,11 +38,11 @@ _REDIS_PREFIX = "MACHINE_AUTH_REDIS_PREFIX"
 _AUDIENCE = "MACHINE_AUTH_AUDIENCE"
 _MAX_LIFETIME = "MACHINE_AUTH_MAX_LIFETIME"
 _GRANTS = "MACHINE_AUTH_GRANTS"
-_LISTS = {"audience": _AUDIENCE, "subject_prefixes": "MACHINE_AUTH_SUBJECT_PREFIXES"}
-_NAMES = {
-    "permissions_claim": "MACHINE_AUTH_PERMISSIONS_CLAIM",
-    "subject_fallback": "MACHINE_AUTH_SUBJECT_FALLBACK",
-}
+_SUBJECT_PREFIXES = "MACHINE_AUTH_SUBJECT_PREFIXES"
+_PERMISSIONS_CLAIM = "MACHINE_AUTH_PERMISSIONS_CLAIM"
+_SUBJECT_FALLBACK = "MACHINE_AUTH_SUBJECT_FALLBACK"
+_LISTS = {"audience": _AUDIENCE, "subject_prefixes": _SUBJECT_PREFIXES}
+_NAMES = {"permissions_claim": _PERMISSIONS_CLAIM, "subject_fallback": _SUBJECT_FALLBACK}
 # Each of our own variables, and the options that take its place.
 _OPTIONS_OF = {
     _ISSUER: ("issuer",),
@@ -52,18 +54,38 @@ _OPTIONS_OF = {
     _GRANTS: ("grants",),
     **{variable: (option,) for option, variable in (_LISTS | _NAMES).items()},
 }
-# The variables that switch a limit on, and how to tell that a verifier has that limit.
-_HAS_LIMIT: dict[str, Callable[[Engine], bool]] = {
-    _AUDIENCE: lambda engine: bool(engine.rules.audience),
-    _MAX_LIFETIME: lambda engine: math.isfinite(engine.rules.max_lifetime),
-    _GRANTS: lambda engine: engine.rules.permissions.has_grants,
-    _REDIS_URL: lambda engine: engine.trust.revocations is not None,
+_NOT_READ = (
+    "the verifier does not apply it: only Verifier.from_env reads it, which Django calls only if "
+    "its setting has neither ISSUER nor VERIFIER"
+)
+_OTHER_PREFIX = (
+    "the verifier's RedisRevocations has another prefix, so it does not see what `machine-auth "
+    "revoke` stores under this one"
+)
+# How to tell that a verifier has what a variable asks for, given the variable's value.
+_IS_APPLIED: dict[str, Callable[[Engine, str], bool]] = {
+    _AUDIENCE: lambda engine, _: bool(engine.rules.audience),
+    _MAX_LIFETIME: lambda engine, _: math.isfinite(engine.rules.max_lifetime),
+    _GRANTS: lambda engine, _: engine.rules.permissions.has_grants,
+    _REDIS_URL: lambda engine, _: engine.trust.revocations is not None,
+    _REDIS_PREFIX: lambda engine, value: _may_have_prefix(_given_to(engine, "revocations"), value),
+    _INTROSPECTION: lambda engine, _: engine.trust.introspector is not None,
+    _JWKS_URL: lambda engine, _: any(_given_to(engine, name) for name in _OPTIONS_OF[_JWKS_URL]),
+    _SUBJECT_PREFIXES: lambda engine, value: all(
+        prefix.startswith(tuple(_items_in(value))) for prefix in engine.rules.subject_prefixes
+    ),
+    _PERMISSIONS_CLAIM: lambda engine, value: engine.rules.permissions.path == (value,),
+    _SUBJECT_FALLBACK: lambda engine, value: engine.rules._fallback == value,  # noqa: SLF001
 }
+# The variables, by normalised name, that this process has applied, replaced in code or warned of.
+# A second verifier may well do without them.
+_accounted_for: set[str] = set()
 
 
 def complete(given: dict[str, Any]) -> dict[str, Any]:
     """Fill in from the environment whatever `given` leaves out."""
     warn_of_unknown_variables()
+    note_options_in_code(given)
     found: dict[str, Any] = {}
     if "issuer" not in given:
         found["issuer"] = _issuer()
@@ -77,7 +99,7 @@ def complete(given: dict[str, Any]) -> dict[str, Any]:
         found["introspection"] = named_by_environment(kind)
     for option, variable in _LISTS.items():
         if option not in given and (value := from_environment(variable)):
-            found[option] = list(filter(None, map(unwrapped, value.split(","))))
+            found[option] = _items_in(value)
     for option, variable in _NAMES.items():
         if option not in given and (value := from_environment(variable)):
             found[option] = value
@@ -85,6 +107,7 @@ def complete(given: dict[str, Any]) -> dict[str, Any]:
         found["max_lifetime"] = _max_lifetime(value)
     if "grants" not in given and (value := from_environment(_GRANTS)):
         found["grants"] = _grants(value)
+    _accounted_for.update(normalised_name(each) for each in _OPTIONS_OF if _spellings_of(each))
     return found | given
 
 
@@ -98,42 +121,67 @@ def revocation_store(url: str | None = None, prefix: str | None = None) -> Redis
     return None
 
 
-def warn_of_unknown_variables() -> None:
+def warn_of_unknown_variables(but_for: Collection[str] = ()) -> None:
     """Name each variable that looks like ours and is not. It may be a misspelt limit."""
-    known = set(
-        map(normalised_name, _OPTIONS_OF)
-    )  # reading one of these reports its other spellings
+    # Reading one of our variables reports its other spellings.
+    known = {*map(normalised_name, _OPTIONS_OF), *but_for}
     for name in names_with_a_value():
         if _OUR_PREFIX.match(unwrapped(name)) and normalised_name(name) not in known:
             # A line such as `NAME: value` may have put part of its value into the name.
             shown = re.sub(r"(?<=\w)[:\s]+\S.*", "...", name, flags=re.DOTALL)
             logger.warning("%s is set, but machine_auth reads no such variable", quoted(shown))
+            _accounted_for.add(normalised_name(name))
 
 
-def warn_of_missing_limits(engines: Collection[Engine]) -> None:
-    """Name each variable for a limit that none of these has, however they were made."""
-    for variable, has_limit in _HAS_LIMIT.items():
-        if engines and not any(map(has_limit, engines)):
-            _warn_if_set(
-                variable,
-                "the verifier has no such limit: only Verifier.from_env reads it, which Django "
-                "calls only if its setting has neither ISSUER nor VERIFIER",
-            )
-
-
-def warn_of_unread_variables(given: Collection[str], reason: str) -> None:
-    """Name each variable that `complete` would have added to these options, had it been called."""
-    warn_of_unknown_variables()
+def note_options_in_code(given: Mapping[str, Any]) -> None:
+    """Record that these options take the place of their variables, which need no warning then."""
     for variable, names in _OPTIONS_OF.items():
-        # The middleware reports the limits, through `warn_of_missing_limits`.
-        if variable not in _HAS_LIMIT and not any(name in given for name in names):
-            _warn_if_set(variable, reason)
+        if any(name in given for name in names):
+            for name, value in _spellings_of(variable):
+                # `machine-auth revoke` goes by the variable, so the two must agree.
+                store = given.get("revocations") if variable == _REDIS_PREFIX else None
+                if store is not None and not _may_have_prefix(store, value):
+                    logger.warning("%s is set, but %s", quoted(name), _OTHER_PREFIX)
+                _accounted_for.add(normalised_name(name))
 
 
-def _warn_if_set(variable: str, reason: str) -> None:
-    for name in names_with_a_value():
-        if normalised_name(name) == normalised_name(variable):
-            logger.warning("%s is set, but %s", quoted(name), reason)
+def warn_of_idle_variables(engines: Collection[Engine]) -> None:
+    """Name each variable that neither these engines nor an earlier verifier has put to use."""
+    warn_of_unknown_variables(but_for=_accounted_for)
+    if not engines:  # Tenants' verifiers are built later, and a stand-in tells us nothing.
+        return
+    has_store = any(engine.trust.revocations is not None for engine in engines)
+    for variable, is_applied in _IS_APPLIED.items():
+        if normalised_name(variable) in _accounted_for:
+            continue
+        reason = _OTHER_PREFIX if variable == _REDIS_PREFIX and has_store else _NOT_READ
+        for name, value in _spellings_of(variable):
+            if not any(is_applied(engine, value) for engine in engines):
+                logger.warning("%s is set, but %s", quoted(name), reason)
+            _accounted_for.add(normalised_name(name))
+
+
+def _spellings_of(variable: str) -> list[tuple[str, str]]:
+    """Return each name under which a variable is set, with its value."""
+    return [
+        (name, unwrapped(os.environ[name]))
+        for name in names_with_a_value()
+        if normalised_name(name) == normalised_name(variable)
+    ]
+
+
+def _given_to(engine: Engine, option: str) -> object:
+    """A verifier's engine remembers its options, for the sake of copies."""
+    return engine._arguments[1].get(option) if isinstance(engine, Rebuilt) else None  # noqa: SLF001
+
+
+def _may_have_prefix(store: object, prefix: str) -> bool:
+    """Only our Redis store tells its prefix. A store of the user's own may use the variable."""
+    return store is not None and getattr(store, "_machine_auth_prefix", prefix) == prefix
+
+
+def _items_in(text: str) -> list[str]:
+    return list(filter(None, map(unwrapped, text.split(","))))
 
 
 def _redis_prefix() -> str:

@@ -18,6 +18,7 @@ from machine_auth._core import hints
 from machine_auth._core.bound_tokens import is_bound
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.issuers import Issuers
+from machine_auth._environment import warn_of_idle_variables
 from machine_auth._http.refusal import RefusalLog
 from machine_auth._http.state import acting_as_state, identity_from
 from machine_auth._multi_issuer import AnyVerifier, checked_verifier
@@ -61,6 +62,7 @@ class MachineTokenVerifier:
 
     def __init__(self, verifier: AnyVerifier) -> None:
         self._verifier = checked_verifier(verifier)
+        warn_of_idle_variables(Issuers.of(verifier).fixed.values())
         self._log = RefusalLog()
 
     async def verify_token(self, token: str) -> AccessToken | None:

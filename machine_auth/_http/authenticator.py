@@ -15,7 +15,7 @@ from machine_auth._core.bound_tokens import AdmitsBoundTokens, is_bound
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.issuers import Issuers
 from machine_auth._core.stats import is_uncounted
-from machine_auth._environment import warn_of_missing_limits
+from machine_auth._environment import warn_of_idle_variables
 from machine_auth._http.metadata import MetadataDocument, ResourceMetadata
 from machine_auth._http.paths import ExcludedPaths, has_dots, path_variants
 from machine_auth._http.possession import Bindings, ProofOfPossession
@@ -54,7 +54,7 @@ class Authenticator:
     ) -> None:
         self.verifier = checked_verifier(verifier)
         self.issuers = issuers = Issuers.of(verifier)
-        warn_of_missing_limits(issuers.fixed.values())
+        warn_of_idle_variables(issuers.fixed.values())
         if on_error is not None and not callable(on_error):
             raise ConfigurationError("on_error must be a function of (request, error)")
         if on_decision is not None and not callable(on_decision):

@@ -16,7 +16,7 @@ from django.utils.module_loading import import_string
 
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.options import flag
-from machine_auth._environment import warn_of_unread_variables
+from machine_auth._environment import note_options_in_code
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._multi_issuer import AnyVerifier
 from machine_auth._verifier import Verifier
@@ -155,7 +155,7 @@ def _authenticator_from(config: dict[str, Any]) -> Authenticator:
 def _verifier_from(options: dict[str, Any]) -> Verifier:
     if "issuer" not in options:
         return Verifier.from_env(**options)
-    warn_of_unread_variables(options, "it is not read, since MACHINE_AUTH has ISSUER")
+    note_options_in_code(options)
     return Verifier(**options)
 
 

@@ -9,6 +9,7 @@ from django.test import override_settings
 
 from examples.demo.servers import ROOT
 from machine_auth import ConfigurationError, Verifier
+from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.client import ClerkTokens
 from machine_auth.django import get_verifier
 from machine_auth.revocation import MemoryRevocations
@@ -22,6 +23,17 @@ from tests.support.tokens import ABSENT, ISSUER, LATER, Signer, outcome
 def _issuer_and_key_are_set(monkeypatch):
     monkeypatch.setenv("MACHINE_AUTH_ISSUER", ISSUER)
     monkeypatch.setenv("CLERK_JWT_KEY", Signer().pem())
+
+
+@pytest.fixture(autouse=True)
+def new_process(monkeypatch):
+    """A process remembers which variables it has applied or named. Call this to start afresh."""
+
+    def forget():
+        monkeypatch.setattr("machine_auth._environment._accounted_for", set())
+
+    forget()
+    return forget
 
 
 def test_lifetime_and_grants_are_limited(monkeypatch):
@@ -194,7 +206,9 @@ def named_in(caplog):
 
 
 @pytest.mark.parametrize("adapter", BUILDERS)
-def test_middleware_names_each_limit_that_its_verifier_lacks(monkeypatch, caplog, adapter):
+def test_middleware_names_each_limit_that_its_verifier_lacks(
+    monkeypatch, caplog, new_process, adapter
+):
     limits = {
         "audience": "api",
         "grants": {},
@@ -205,12 +219,58 @@ def test_middleware_names_each_limit_that_its_verifier_lacks(monkeypatch, caplog
     for name in names:
         monkeypatch.setenv(name, "hunter2")
     for options, expected in [(limits, []), ({}, names)]:
+        new_process()
         service = Service(adapter)
         with service.stack:
             verifier = Signer().verifier(**options)
             service.start(verifier, exclude="/health").request("/health")
         assert named_in(caplog) == expected
     assert "hunter2" not in caplog.text
+
+
+def in_middleware(verifier):
+    MachineAuthMiddleware(lambda scope, receive, send: None, verifier)
+
+
+def in_django(verifier):
+    with override_settings(MACHINE_AUTH={"VERIFIER": verifier}):
+        get_verifier()
+
+
+def in_mcp(verifier):
+    pytest.importorskip("mcp")
+    from machine_auth.mcp import MachineTokenVerifier
+
+    MachineTokenVerifier(verifier)
+
+
+@pytest.mark.parametrize("use", [in_middleware, in_django, in_mcp])
+def test_verifier_made_in_code_has_each_idle_variable_named_once(monkeypatch, caplog, use):
+    names = set(re.findall(r"MACHINE_AUTH_[A-Z_]+", PAGES["configuration"].read_text()))
+    names = names - {"MACHINE_AUTH_ISSUER"} | {"MACHINE_AUTH_MAX_LIFETME"}
+    for name in names:
+        monkeypatch.setenv(name, "hunter2")
+    use(Verifier(ISSUER))
+    use(Verifier(ISSUER))
+    assert named_in(caplog) == sorted(names)
+    assert "hunter2" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        Verifier.from_env,
+        lambda: Verifier.from_env(max_lifetime=None, subject_prefixes="svc_"),
+        lambda: Verifier(ISSUER, max_lifetime=300, subject_prefixes="mch_prod_"),
+    ],
+    ids=["read", "replaced", "repeated in code"],
+)
+def test_variable_that_one_verifier_accounts_for_draws_no_warning(monkeypatch, caplog, first):
+    monkeypatch.setenv("MACHINE_AUTH_MAX_LIFETIME", "300")
+    monkeypatch.setenv("MACHINE_AUTH_SUBJECT_PREFIXES", "mch_prod_, mch_test_")
+    in_middleware(first())
+    in_middleware(Verifier("https://other.test"))
+    assert caplog.messages == []
 
 
 def test_django_setting_with_an_issuer_names_each_variable_that_it_hides(monkeypatch, caplog):
