@@ -12,6 +12,8 @@ from machine_auth._route_listing.callers import (
     ANY_PERSON,
     ANYONE,
     UNKNOWN_CALLERS,
+    Caller,
+    CallerKind,
     passing_all,
     passing_any,
     restricts_machines,
@@ -187,7 +189,8 @@ def _condition_of(permission: Any, method: str, users: Condition | None) -> Cond
 def _both(left: Condition, right: Condition) -> Condition:
     callers = passing_all([left.callers, right.callers])
     intended = passing_all([left.intended_callers, right.intended_callers])
-    return Condition(callers, f"({left.text} and {right.text})", _SOURCE, intended=intended)
+    text = f"({left.text} and {right.text})"
+    return Condition(callers, text, _SOURCE, intended=intended, void=left.void + right.void)
 
 
 def _either(left: Condition, right: Condition) -> Condition:
@@ -197,4 +200,9 @@ def _either(left: Condition, right: Condition) -> Condition:
         # A machine that falls short of one side, or that the app's own class refuses there, might
         # pass the other side, which asks for nothing.
         intended = tuple(each for each in intended if each.requirements and each.is_certain)
-    return Condition(callers, f"({left.text} or {right.text})", _SOURCE, intended=intended)
+    void: tuple[str, ...] = ()
+    for side, other in ((left, right), (right, left)):
+        is_void = side.requirements and Caller(CallerKind.MACHINE) in other.callers
+        void += (side.text,) if is_void else side.void
+    text = f"({left.text} or {right.text})"
+    return Condition(callers, text, _SOURCE, intended=intended, void=void)

@@ -54,6 +54,7 @@ class Condition:
     needs_middleware: whether it raises a ConfigurationError unless our middleware is in front.
     intended: for a combination with `|` or `&`, the callers that it was written for, if we can
         tell. In `IsAuthenticated | has_permissions(...)`, the first class is not for machines.
+    void: each requirement that has no effect, since any machine passes the other side of a `|`.
     """
 
     callers: Callers
@@ -61,6 +62,7 @@ class Condition:
     source: str
     needs_middleware: bool = False
     intended: Callers | None = None
+    void: tuple[str, ...] = ()
 
     @property
     def intended_callers(self) -> Callers:

@@ -21,7 +21,8 @@ def assert_protected(
     """Raise an `AssertionError` unless every route of an app needs a machine token.
 
     The assertion also fails for the problems that `machine-auth routes` reports, such as a
-    misplaced decorator or a rule that matches no route.
+    misplaced decorator or a rule that matches no route. So it does for a DRF requirement that has
+    no effect, as in `IsAuthenticated | has_permissions(...)`.
 
     app: the ASGI or WSGI app. In Django, pass `get_wsgi_application()`.
     public: the routes that are meant to need no token. Each entry is a path as `machine-auth
@@ -80,10 +81,18 @@ def _declared_findings(
 ) -> list[str]:
     findings = table.problems()
     for row in table.rows:
-        if not row.is_closed and not _is_public(row.full_path, public):
+        if _is_public(row.full_path, public):
+            continue
+        if not row.is_closed:
             findings.append(
                 f"{row.method} {row.full_path} is {row.access}, and is not listed in public"
             )
+        findings += [
+            f"{row.method} {row.full_path} asks for {text} to no effect, because any machine "
+            "passes the other side of the |. For people, use IsPerson in place of IsAuthenticated"
+            for condition in row.route.conditions
+            for text in condition.void
+        ]
     paths = [*(row.full_path for row in table.rows), *unrouted]
     for entry in public:
         if not any(_covers(entry, path) for path in paths):

@@ -18,6 +18,7 @@ from machine_auth import Rule
 from machine_auth._route_listing.callers import CallerKind
 from machine_auth._route_listing.table import RouteTable
 from machine_auth.django.drf import IsPerson, MachineAuthentication, has_permissions
+from machine_auth.testing import assert_protected
 from tests.support.apps import DJANGO_MIDDLEWARE
 from tests.support.django_users import AUTHENTICATION, BACKENDS, SESSIONS, log_in
 
@@ -85,3 +86,27 @@ def test_row_lists_exactly_the_callers_that_get_in(site, signer, verifier, middl
         gets_in = client.generic(row.method, row.path).status_code == 200
         assert is_listed(row, kind, machine) == gets_in, (row, kind, machine)
     assert {row.access for row in rows} == {"open", "people", "restricted"}
+
+
+ADMIN, AUDIT = has_permissions("admin"), has_permissions("audit")
+
+
+@pytest.mark.parametrize("required", [False, True])
+@pytest.mark.parametrize(
+    ("permission", "is_void"),
+    [
+        (permissions.IsAuthenticated | ADMIN, True),
+        (ADMIN | IsPerson | permissions.IsAuthenticated, True),
+        ((ADMIN | permissions.IsAuthenticated) & AUDIT, True),
+        (permissions.IsAuthenticated, False),
+        (IsPerson | ADMIN, False),
+        ((permissions.IsAuthenticated & AUDIT) | ADMIN, False),
+        ((permissions.IsAuthenticated & permissions.IsAdminUser) | ADMIN, False),
+    ],
+)
+def test_requirement_that_any_machine_gets_around_fails(site, required, permission, is_void):
+    app = site([path("jobs", Jobs.as_view(permission_classes=[permission]))], required=required)
+    if is_void:
+        with pytest.raises(AssertionError, match=r"GET /jobs asks for .*admin.* to no effect"):
+            assert_protected(app)
+    assert_protected(app, public=["/jobs"] * is_void)
