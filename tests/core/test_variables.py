@@ -12,7 +12,7 @@ from machine_auth import ConfigurationError, Verifier
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.client import ClerkTokens
 from machine_auth.django import get_verifier
-from machine_auth.revocation import MemoryRevocations
+from machine_auth.revocation import MemoryRevocations, RedisRevocations
 from tests.support.apps import BUILDERS, Service
 from tests.support.docs import PAGES
 from tests.support.http_server import reply
@@ -271,6 +271,15 @@ def test_variable_that_one_verifier_accounts_for_draws_no_warning(monkeypatch, c
     in_middleware(first())
     in_middleware(Verifier("https://other.test"))
     assert caplog.messages == []
+
+
+@pytest.mark.parametrize("make", [Verifier, Verifier.from_env])
+@pytest.mark.parametrize(("prefix", "count"), [("shop", 0), ("other", 1)])
+def test_store_with_another_prefix_is_named(monkeypatch, caplog, valkey, make, prefix, count):
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_PREFIX", "shop")
+    in_middleware(make(issuer=ISSUER, revocations=RedisRevocations(valkey.url, prefix=prefix)))
+    assert named_in(caplog) == ["MACHINE_AUTH_REDIS_PREFIX"] * count
+    assert caplog.text.count("has another prefix") == count
 
 
 def test_django_setting_with_an_issuer_names_each_variable_that_it_hides(monkeypatch, caplog):

@@ -73,6 +73,7 @@ class RedisRevocations(Revocations):
         from machine_auth.revocation._redis.reader import ListReader
         from machine_auth.revocation._redis.storage import Storage
 
+        self._machine_auth_prefix = prefix  # to compare with MACHINE_AUTH_REDIS_PREFIX
         report_progress = self._machine_auth_poller.report_progress
         self.__storage = Storage(RedisConnection(redis), prefix, report_progress)
         self.__reader = ListReader(self.__storage, report_progress)
