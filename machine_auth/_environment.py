@@ -188,13 +188,14 @@ def _redis_prefix() -> str:
     """Any text would do for a prefix, and with the wrong one no revocation is seen."""
     prefix = unwrapped(as_written(_REDIS_PREFIX))
     # We cannot drop a comment as elsewhere, since revocations may have been stored under it.
-    if re.search(r"(?:^|\s)#", prefix):
+    if re.search(r"\s#|^#.*\s", prefix):
         raise ConfigurationError(
             f"{_REDIS_PREFIX} has a # comment in its value: move the comment to a line of its own, "
             "and revoke again whatever was revoked with this value"
         )
-    if re.search(r"[\s$]", prefix):
-        logger.warning("%s has a space or a $ in its value, which is used as it is", _REDIS_PREFIX)
+    # These may be meant, and earlier versions have taken them, but more likely they are mistakes.
+    if re.search(r"^#|[\s$]", prefix):
+        logger.warning("%s has a space, # or $ in its value, which is used as it is", _REDIS_PREFIX)
     return prefix or DEFAULT_PREFIX
 
 

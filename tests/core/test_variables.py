@@ -181,7 +181,7 @@ def test_machine_that_is_listed_twice_draws_a_warning(monkeypatch, caplog):
     assert "MACHINE_AUTH_GRANTS lists a machine twice" in caplog.text
 
 
-@pytest.mark.parametrize("prefix", ["# hunter2", "#hunter2", "shop # hunter2", '"shop" #hunter2'])
+@pytest.mark.parametrize("prefix", ["# hunter2", "#my hunter2", "shop # hunter2", '"shop" #hunter2'])
 def test_comment_in_the_redis_prefix_stops_the_start(monkeypatch, server, prefix):
     monkeypatch.setenv("MACHINE_AUTH_REDIS_URL", server.url.replace("http", "redis"))
     monkeypatch.setenv("MACHINE_AUTH_REDIS_PREFIX", prefix)
@@ -190,14 +190,15 @@ def test_comment_in_the_redis_prefix_stops_the_start(monkeypatch, server, prefix
     assert "hunter2" not in str(raised.value)
 
 
-def test_redis_prefix_that_is_idle_or_was_not_expanded_is_named(monkeypatch, caplog, valkey):
-    monkeypatch.setenv("MACHINE_AUTH_REDIS_PREFIX", "$APP")
+@pytest.mark.parametrize("prefix", ["$APP", "#jobs"])
+def test_redis_prefix_that_is_idle_or_looks_odd_is_named(monkeypatch, caplog, valkey, prefix):
+    monkeypatch.setenv("MACHINE_AUTH_REDIS_PREFIX", prefix)
     Verifier.from_env()
     monkeypatch.setenv("MACHINE_AUTH_REDIS_URL", valkey.url)
     Verifier.from_env()
     assert caplog.messages == [
         "MACHINE_AUTH_REDIS_PREFIX is set, but has no effect without MACHINE_AUTH_REDIS_URL",
-        "MACHINE_AUTH_REDIS_PREFIX has a space or a $ in its value, which is used as it is",
+        "MACHINE_AUTH_REDIS_PREFIX has a space, # or $ in its value, which is used as it is",
     ]
 
 
