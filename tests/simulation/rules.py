@@ -40,7 +40,8 @@ class Rules:
         usable_for = self.source.lifetime + self.source.max_stale
         request.has_usable_value = (
             answer is not None
-            and name in answer.valid
+            # An answer that comes after a freeze may or may not be taken.
+            and all(name in each.valid for each in self.answers_since(answer, name))
             and now + 1 + SLACK < answer.load_started_at + usable_for
         )
 
@@ -176,6 +177,10 @@ class Rules:
 
     def latest_answer(self, name):
         return next((c for c in reversed(self.calls_about(name)) if c.has_succeeded), None)
+
+    def answers_since(self, first, name):
+        calls = self.calls_about(name)
+        return [call for call in calls[calls.index(first) :] if call.is_answered]
 
     def loads(self):
         """In introspection, one thread makes many calls. A load of tenants may make none."""
