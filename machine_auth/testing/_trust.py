@@ -30,13 +30,13 @@ class _ProbePermissions(PermissionRules):
     """Gives a probe's machine what it asks for, whatever `grants` and `permissions_claim` are."""
 
     def __init__(self, own: PermissionRules) -> None:
-        self._own = own
-        self.path = own.path
+        # All of it, since a mounted app builds its middleware during the probe, and that reads it.
+        vars(self).update(vars(own))
 
     def held_by(self, machine_id: str, claims: dict[str, Any]) -> frozenset[str]:
         if PROBE_PERMISSIONS in claims:
             return frozenset(claims[PROBE_PERMISSIONS])
-        return self._own.held_by(machine_id, claims)
+        return super().held_by(machine_id, claims)
 
 
 @dataclass(frozen=True, slots=True)

@@ -285,6 +285,11 @@ def test_token_comes_from_the_issuer_that_the_route_does_not_name():
     assert findings(sound_and_broken(verifier, requires_machine(issuer=ISSUER))) == BROKEN
 
 
+def test_mounted_app_builds_its_middleware_during_the_probe(verifier):
+    app = Starlette(routes=[Mount("", sound_and_broken(verifier))])
+    assert findings(app) == BROKEN
+
+
 def test_no_token_is_sent_if_every_machine_meets_the_requirement(verifier):
     assert findings(sound_and_broken(verifier, requires_machine(issuer=ISSUER))) == []
 
