@@ -19,6 +19,7 @@ class RootCut(enum.IntEnum):
     ANYWHERE = 2  # as Litestar does, and as any app that we do not know might
 
 
+# Each entry must hold for every release that a user may have, and not only for the latest.
 _CUTS_BY_MODULE = {
     "starlette.applications": RootCut.WHOLE_SEGMENTS,
     "starlette.routing": RootCut.WHOLE_SEGMENTS,
@@ -30,7 +31,7 @@ _CUTS_BY_MODULE = {
     "django.urls.resolvers": RootCut.ANY_PREFIX,  # the routes of Channels
     "channels.routing": RootCut.ANY_PREFIX,
     "channels.consumer": RootCut.ANY_PREFIX,
-    "quart.app": RootCut.ANY_PREFIX,
+    "quart.app": RootCut.ANYWHERE,  # Quart 0.20 does, though later releases do not.
 }
 # The names under which those frameworks keep what a request may go on to.
 _NEXT_PARTS = ("app", "router", "original_router", "default", "callback")
@@ -46,8 +47,6 @@ class RootCuts:
 
     def widest_for(self, path: str) -> RootCut:
         """Return the widest cut of any part of the app that this path might reach."""
-        if not path.startswith("/"):  # Quart takes it for a whole URL, and cuts after the host.
-            return RootCut.ANYWHERE
         cuts = (cut for text, cut in self._cuts if text in path)
         return max(cuts, default=RootCut.WHOLE_SEGMENTS)
 

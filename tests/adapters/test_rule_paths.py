@@ -449,8 +449,6 @@ def is_cut_in_the_middle(app):
         lambda: PassesOn(GZipMiddleware(starlette_with())),
         lambda: starlette_with(Mount("/public", fastapi_with_a_router())),
         lambda: starlette_with(Mount("/metrics", litestar_for_any_path())),
-        lambda: quart.Quart(__name__),
-        lambda: quart.Quart(__name__).asgi_app,
         falcon.asgi.App,
     ],
 )
@@ -479,6 +477,8 @@ def test_root_path_in_the_middle_is_left_alone_for_django():
         lambda: starlette_with(Host("localhost", litestar_for_any_path())),
         lambda: Router(default=litestar_for_any_path()),
         wrapper_of_itself,
+        lambda: quart.Quart(__name__),
+        lambda: quart.Quart(__name__).asgi_app,
     ],
 )
 def test_root_path_in_the_middle_is_cut_out_wherever_an_unknown_app_may_get_the_request(build):
