@@ -5,7 +5,7 @@ endpoint returns a `MachineIdentity`, the process that loads the app must import
 
 Each decorator is also a dependency that gives the identity, as in
 `Depends(requires_permissions("jobs:read"))`. The `scopes` of a `Security` are required as
-permissions wherever one of our decorators or dependencies is below it, at any depth.
+permissions wherever one of this module's decorators or dependencies is below it, at any depth.
 
 A machine must hold every permission that OpenAPI lists under the `MachineToken` scheme. So OpenAPI
 does not list those of `requires_any_permission`, of which one is enough. Nor does it show the

@@ -17,6 +17,8 @@ The mistake cannot be seen in these cases. The table still shows the route witho
 - A django-ninja function has several routes, and the site either has no middleware or chooses its
   URLconf for each request. Then only the outermost of those routes raises the error.
 - A FastAPI app runs without the middleware. The command and `assert_protected` do see it there.
+
+In FastAPI a decorator protects nothing either if it is given for a parameter without `Depends`.
 """
 
 import gc
@@ -24,9 +26,11 @@ import inspect
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
+from machine_auth._common.signatures import resolved_signature
 from machine_auth._http.marks import (
     attributes_of,
     enforced_by,
@@ -38,6 +42,37 @@ from machine_auth._http.requirements import Requirement
 
 # Enough for a closure that holds an object, whose dict holds a partial of our wrapper.
 _MAX_REFERENCES = 5
+# Where the decorators and FastAPI's dependencies are defined. A wrapper has its view's module.
+_MODULES_OF_CHECKS = ("machine_auth.fastapi", "machine_auth._http.decorators")
+
+
+@dataclass(frozen=True, slots=True)
+class MissingDepends:
+    """A parameter that has one of our checks without `Depends`. Its route lists it as a view."""
+
+    function: str
+    parameter: str
+
+    def __str__(self) -> str:
+        return (
+            f"the parameter {self.parameter} of {self.function} has a machine_auth check without "
+            "Depends, where it protects nothing: write Depends(requires_permissions(...)) or "
+            "Depends(get_identity), for example, and import the check from machine_auth.fastapi"
+        )
+
+
+def missing_depends_in(function: Any) -> Iterator[MissingDepends]:
+    """Look through the parameters of one of FastAPI's endpoints or dependencies."""
+    try:
+        parameters = resolved_signature(function).parameters
+    except (TypeError, ValueError):  # it has no signature, and so no parameter to get wrong
+        return
+    for name, parameter in parameters.items():
+        given = (parameter.default, *attributes_of(parameter.annotation).get("__metadata__", ()))
+        if any(
+            type(each) is FunctionType and each.__module__ in _MODULES_OF_CHECKS for each in given
+        ):
+            yield MissingDepends(getattr(function, "__name__", type(function).__name__), name)
 
 
 class PlacementCheck:
@@ -55,8 +90,13 @@ class PlacementCheck:
 
     def problems_with(self, views: Iterable[Any]) -> list[str]:
         """Return a message for each of these views that has a misplaced decorator."""
-        functions = filter(None, map(self._unprotected_function, views))
-        return list(dict.fromkeys(_message(function.__name__) for function in functions))
+        return list(dict.fromkeys(filter(None, map(self._problem_with, views))))
+
+    def _problem_with(self, view: Any) -> str | None:
+        if type(view) is MissingDepends:
+            return str(view)
+        function = self._unprotected_function(view)
+        return _message(function.__name__) if function else None
 
     def _unprotected_function(self, view: Any) -> Any:
         # The route may hold a framework's own wrapper, a partial or a bound method.

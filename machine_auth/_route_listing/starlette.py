@@ -10,6 +10,7 @@ from machine_auth._common.imported import is_instance, is_subclass
 from machine_auth._http.marks import attributes_of, enforced_by
 from machine_auth._http.requirements import Requirement
 from machine_auth._route_listing.patterns import ANYTHING, Pattern, pattern_from_template
+from machine_auth._route_listing.placement import MissingDepends, missing_depends_in
 from machine_auth._route_listing.routes import (
     ANY_METHOD,
     WEBSOCKET,
@@ -46,6 +47,7 @@ class _Inherited:
     is_included: bool = False
     prefix: str = ""
     conditions: tuple[Condition, ...] = ()
+    mistakes: tuple[MissingDepends, ...] = ()
     frontends: list[Route] = field(default_factory=list)
 
 
@@ -156,9 +158,10 @@ def _endpoint_routes(route: Any, location: Location, inherited: _Inherited) -> I
         route_paths.append(RoutePath(("/", ANYTHING)))
     location = location.at(path, *route_paths)
 
-    conditions = decorators_on(route.endpoint)
+    conditions, functions = decorators_on(route.endpoint), [route.endpoint]
     if dependant := attributes_of(route).get("dependant"):
         conditions += [*inherited.conditions, *_dependencies(dependant, inherited.overrides)]
+        functions += [*inherited.mistakes, *_mistakes_in(dependant)]
     by_method = _handlers_by_method(route)
     for method, handlers in by_method.items():
         yield Route(
@@ -166,7 +169,7 @@ def _endpoint_routes(route: Any, location: Location, inherited: _Inherited) -> I
             method,
             name_of(route.endpoint),
             conditions=(*conditions, *decorators_on(*handlers)),
-            functions=(route.endpoint,),
+            functions=tuple(functions),
             is_implied=is_implied(method, by_method),
         )
 
@@ -192,16 +195,25 @@ def _within_include(include: Any, outer: _Inherited) -> _Inherited:
     from fastapi.dependencies.utils import get_parameterless_sub_dependant
 
     context, conditions = include.include_context, list(outer.conditions)
+    mistakes = list(outer.mistakes)
     for depends in context.dependencies:
         dependant = get_parameterless_sub_dependant(depends=depends, path=context.prefix)
         conditions += _as_conditions(_requirements_of(dependant, outer.overrides))
+        mistakes += _mistakes_in(dependant)
     return _Inherited(
         outer.overrides,
         is_included=True,
         prefix=outer.prefix + context.prefix,
         conditions=tuple(conditions),
+        mistakes=tuple(mistakes),
         frontends=outer.frontends,
     )
+
+
+def _mistakes_in(dependant: Any) -> Iterator[MissingDepends]:
+    yield from missing_depends_in(dependant.call)
+    for each in dependant.dependencies:
+        yield from _mistakes_in(each)
 
 
 def _dependencies(endpoint: Any, overrides: Mapping[Any, Any]) -> list[Condition]:

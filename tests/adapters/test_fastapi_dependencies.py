@@ -268,6 +268,37 @@ def test_what_is_not_a_dependency_stops_the_app_with_the_right_spelling(dependen
         FastAPI().post("/", dependencies=[Depends(dependency)])(lambda: None)
 
 
+NEEDS_ADMIN = requires_permissions("admin")
+FOR_STARLETTE = machine_auth.starlette.requires_permissions("admin")
+
+
+def as_default(machine: MachineIdentity = NEEDS_ADMIN): ...
+def as_annotation(machine: Annotated[object, NEEDS_ADMIN] = None): ...
+def as_quoted_annotation(machine: "Annotated[Request, requires_machine('mch_other')]"): ...
+def from_starlette(machine=FOR_STARLETTE): ...
+def as_identity(machine=get_identity): ...
+
+
+@pytest.mark.parametrize("place", ["endpoint", "nested", "app", "include"])
+@pytest.mark.parametrize(
+    "function", [as_default, as_annotation, as_quoted_annotation, from_starlette, as_identity]
+)
+def test_check_without_depends_stops_the_app_with_the_right_spelling(signer, function, place):
+    def above(_: Annotated[None, Depends(function)]): ...
+
+    def dependencies(at):
+        return [Depends(function)] if place == at else []
+
+    app, router = new_app(signer, dependencies=dependencies("app")), APIRouter()
+    router.get("/")({"endpoint": function, "nested": above}.get(place, lambda: None))
+    app.include_router(router, dependencies=dependencies("include"))
+    advice = rf"machine of {function.__name__} .* write Depends\(requires_permissions\(\.\.\.\)\)"
+    with pytest.raises(ConfigurationError, match=advice):
+        TestClient(app).get("/", headers=signer.bearer())
+    with pytest.raises(AssertionError, match=advice):
+        assert_protected(app)
+
+
 @pytest.mark.parametrize("module", [machine_auth.fastapi, machine_auth.starlette])
 def test_optional_identity_is_none_without_a_valid_token(signer, module):
     def whoami(request: Request):
