@@ -22,7 +22,7 @@ from machine_auth.testing import fake_issuer
 from tests.support.copies import COPIERS, answers, answers_in_new_process, pickled_app
 from tests.support.pickled_apps import (
     ADMITTED,
-    APPS,
+    APPS_OF_TODAY,
     POOR,
     extended,
     plain_wsgi,
@@ -44,10 +44,10 @@ def verifier(server, signer):
 
 
 @pytest.mark.parametrize("has_served", [False, True], ids=["new", "used"])
-@pytest.mark.parametrize("name", APPS)
+@pytest.mark.parametrize("name", APPS_OF_TODAY)
 def test_app_admits_and_refuses_alike_in_a_spawned_process(name, has_served, verifier, signer):
     is_plain, is_asgi = name.startswith("plain"), name not in ("flask", "plain wsgi")
-    app = APPS[name](
+    app = APPS_OF_TODAY[name](
         verifier=MultiIssuerVerifier(verifier),
         rules=[Rule("/ruled", claims={"region": "eu"})],
         metadata=ResourceMetadata(BASE),

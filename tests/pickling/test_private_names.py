@@ -1,4 +1,4 @@
-"""A class or function that a pickle names can never be renamed or moved, so no more may be added.
+"""A module, class or function that a pickle names can never be renamed, so no more may be added.
 
 Have a new class pickle as its options, under the name and the module that users import it by.
 """
@@ -6,6 +6,8 @@ Have a new class pickle as its options, under the name and the module that users
 import io
 import pickle
 from pathlib import Path
+
+from cloudpickle.cloudpickle import subimport
 
 from tests.support.stored_pickles import pickled_by
 
@@ -19,7 +21,13 @@ class NameRecorder(pickle.Unpickler):
 
     def find_class(self, module, name):
         self.names.add(f"{module}.{name}")
-        return super().find_class(module, name)
+        found = super().find_class(module, name)
+        return self.import_module if found is subimport else found
+
+    def import_module(self, name):
+        """cloudpickle names a whole module if a function that it copies refers to one."""
+        self.names.add(name)
+        return subimport(name)
 
 
 def private_names_pickled_by(release, folder):
@@ -34,7 +42,7 @@ def private_names_pickled_by(release, folder):
 
 def test_todays_pickles_hold_no_private_name_that_is_not_listed(tmp_path):
     held = private_names_pickled_by(None, tmp_path)
-    assert held
+    assert {"machine_auth._routing.flask", "machine_auth.fastapi._protect"} <= held
     assert held - LISTED == set()
 
 

@@ -74,6 +74,20 @@ def fastapi_app():
     return app
 
 
+def fastapi_app_with_depends(**options):
+    """Version 0.4 has no such dependencies."""
+    app = fastapi.FastAPI()
+    dependencies = decorators_of(for_fastapi) | {
+        "/whoami": for_fastapi.get_identity,
+        "/ruled": for_fastapi.get_identity,
+        "/other": for_fastapi.requires_permissions("read"),
+    }
+    for path, dependency in dependencies.items():
+        identity = fastapi.Depends(dependency)
+        app.get(path)(lambda machine=identity: {"machine": machine.machine_id})
+    return added(app, **options)
+
+
 def flask_app():
     def make_view():
         return lambda: {"machine": for_flask.get_identity().machine_id}
@@ -121,6 +135,7 @@ APPS = {
     "plain wsgi": lambda **options: wsgi.MachineAuthMiddleware(plain_wsgi, **options),
     "plain asgi": lambda **options: asgi.MachineAuthMiddleware(plain_asgi, **options),
 }
+APPS_OF_TODAY = APPS | {"fastapi depends": fastapi_app_with_depends}
 
 
 def requests_and_answers(signer, *, has_decorators):

@@ -7,9 +7,13 @@ import pickle
 import sys
 from pathlib import Path
 
+import cloudpickle
 from packaging.version import Version
 
 import machine_auth
+import machine_auth.fastapi
+import machine_auth.flask
+import machine_auth.starlette
 from machine_auth import (
     Decision,
     MultiIssuerVerifier,
@@ -29,7 +33,9 @@ from machine_auth.revocation import RedisRevocations
 from tests.support.copies import answers, pickled_app
 from tests.support.pickled_apps import (
     APPS,
+    APPS_OF_TODAY,
     WithBlockList,
+    decorators_of,
     idle_websocket,
     plain_wsgi,
     region_as_permission,
@@ -50,8 +56,8 @@ PRESETS_OF_0_3 = [
 ]
 
 
-def apps(keys_url):
-    for name, build in APPS.items():
+def apps(builders, keys_url):
+    for name, build in builders.items():
         for has_served in (False, True):
             app = build(
                 verifier=MultiIssuerVerifier(Verifier(ISSUER, jwks_url=keys_url)),
@@ -62,6 +68,12 @@ def apps(keys_url):
             if has_served:
                 answers(app, name not in ("flask", "plain wsgi"), [("/whoami", {})])
             yield f"{name} {has_served}", pickled_app(app)
+
+
+def decorators():
+    """An app holds a decorator itself if one of its functions refers to it."""
+    for adapter in (machine_auth.starlette, machine_auth.fastapi, machine_auth.flask):
+        yield f"decorators of {adapter.__name__}", cloudpickle.dumps(decorators_of(adapter))
 
 
 def objects_of_0_3(pem, token, keys_url, redis_url, clerk_url, oauth_url):
@@ -104,15 +116,17 @@ def objects_of_0_4(pem):
 
 def main():
     """The working folder holds the package and a pod's files, and the pickles are left there."""
-    version, pem, token, keys_url, *urls = sys.argv[1:]
-    assert machine_auth.__version__ == version
+    release, pem, token, keys_url, *urls = sys.argv[1:]
+    assert release in (machine_auth.__version__, "today")
     assert Path(machine_auth.__file__).is_relative_to(Path.cwd())
     _pod.SERVICE_ACCOUNT = Path.cwd()
     objects = dict(objects_of_0_3(pem, token, keys_url, *urls))
-    if Version(version) >= Version("0.4"):
+    if Version(machine_auth.__version__) >= Version("0.4"):
         objects.update(objects_of_0_4(pem))
     pickles = {name: pickle.dumps(each) for name, each in objects.items()}
-    Path("pickles").write_bytes(pickle.dumps(pickles | dict(apps(keys_url))))
+    pickles.update(decorators())
+    pickles.update(apps(APPS_OF_TODAY if release == "today" else APPS, keys_url))
+    Path("pickles").write_bytes(pickle.dumps(pickles))
 
 
 if __name__ == "__main__":

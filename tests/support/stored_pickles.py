@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import pytest
 
-import machine_auth
 from tests.support.http_server import Server, reply
 from tests.support.opaque import KINDS, OpaqueIssuer
 from tests.support.pods import APIServer, in_a_pod
@@ -50,7 +49,7 @@ def pickled_by(release, folder):
         metadata = {"issuer": keys.url, "jwks_uri": keys.url}
         keys.routes["/.well-known/openid-configuration"] = reply(metadata)
         urls = [keys.url, valkey.url, issuers["clerk"].url, issuers["oauth"].url]
-        arguments = [release or machine_auth.__version__, SIGNER.pem(), TOKEN, *urls]
+        arguments = [release or "today", SIGNER.pem(), TOKEN, *urls]
         command = [sys.executable, "-m", "tests.support.pickling_program", *arguments]
         subprocess.run(command, check=True, **options)
         pickles = pickle.loads((folder / "pickles").read_bytes())
