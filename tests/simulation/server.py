@@ -77,12 +77,18 @@ class Server:
         is_slow = mode == "slow"
         self.process.block(self.random.uniform(1.1, 1.8) if is_slow else self.random.random() / 9)
         if mode == "hung" or call.is_dropped:
-            self.process.block(self.time_limit * self.random.uniform(1, self.longest_hang))
+            self.hang(call)
         call.ended_at = self.process.now
         if call.is_faulty or call.is_dropped:
             raise ServerError(call.retry_after)
         call.is_answered = True
         return call.valid
+
+    def hang(self, call):
+        if self.longest_hang is None:  # The library closes the connection when the time is up.
+            self.process.block(self.time_limit, lambda: self.process.now > call.deadline)
+        else:
+            self.process.block(self.time_limit * self.random.uniform(1, self.longest_hang))
 
     def interrupt_calls(self, frozen_at, *, drops_connections):
         """Note a freeze that has just ended."""

@@ -43,7 +43,7 @@ class Source:
     cooldown = None  # between loads that an unknown credential causes
     unknown_per_second = None  # only where each credential has calls of its own
     expiry_margin, loads_never_overlap = 0, False
-    longest_hang = 1.5  # in time limits
+    longest_hang = 1.5  # in time limits, or None for a call that can be aborted
     retry_afters = (0, 0, 7, 45)
 
     def __init__(self, server, max_stale):
@@ -55,7 +55,7 @@ class Source:
 
 
 class Keys(Source):
-    cooldown = 5
+    cooldown, longest_hang = 5, None
     token = staticmethod(token_of)
 
     def connect(self, server):
@@ -112,7 +112,7 @@ class ListedTenants(Source):
 
 
 class Introspected(Source):
-    unknown_per_second = 1
+    unknown_per_second, longest_hang = 1, None
 
     def connect(self, server):
         def answer(request):
