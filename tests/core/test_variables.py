@@ -181,7 +181,9 @@ def test_machine_that_is_listed_twice_draws_a_warning(monkeypatch, caplog):
     assert "MACHINE_AUTH_GRANTS lists a machine twice" in caplog.text
 
 
-@pytest.mark.parametrize("prefix", ["# hunter2", "#my hunter2", "shop # hunter2", '"shop" #hunter2'])
+@pytest.mark.parametrize(
+    "prefix", ["# hunter2", "#my hunter2", "shop # hunter2", '"shop" #hunter2']
+)
 def test_comment_in_the_redis_prefix_stops_the_start(monkeypatch, server, prefix):
     monkeypatch.setenv("MACHINE_AUTH_REDIS_URL", server.url.replace("http", "redis"))
     monkeypatch.setenv("MACHINE_AUTH_REDIS_PREFIX", prefix)
