@@ -1,8 +1,8 @@
 """Authenticate the machines that call your web service, by their OAuth 2.0 bearer tokens.
 
-This module has the verifier, the identity that it returns, path rules and the errors. The
-middleware and decorators are in the module that is named after your framework, such as
-`machine_auth.fastapi`.
+This module has the verifier, the identity that it returns, the registry of machines, path rules and
+the errors. The middleware and decorators are in the module that is named after your framework, such
+as `machine_auth.fastapi`.
 """
 
 from machine_auth._common.errors import (
@@ -25,6 +25,7 @@ from machine_auth._keys.remote import RemoteKeys
 from machine_auth._keys.static import StaticKeys
 from machine_auth._multi_issuer import MultiIssuerVerifier
 from machine_auth._refresh.value import SourceStats
+from machine_auth._registry.option import MachineRegistry
 from machine_auth._tenants import Tenants
 from machine_auth._verifier import Verifier
 
@@ -38,6 +39,7 @@ __all__ = [
     "InvalidTokenError",
     "MachineAuthError",
     "MachineIdentity",
+    "MachineRegistry",
     "MissingTokenError",
     "MultiIssuerVerifier",
     "RemoteKeys",

@@ -1,7 +1,8 @@
 """A verifier's options, read from environment variables.
 
 A variable that is set must take effect, stop the start, or be named in a warning. The exception is
-one whose option is given in code. No message shows a value, since it may be a secret.
+one whose option is given in code. No message shows a value, which may be a secret, but for the path
+of the registry.
 """
 
 import json
@@ -25,6 +26,7 @@ from machine_auth._common.variables import (
 from machine_auth._core import clerk
 from machine_auth._core.engine import Engine
 from machine_auth._keys.static import StaticKeys
+from machine_auth._registry.option import MachineRegistry
 from machine_auth.revocation._redis import DEFAULT_PREFIX, RedisRevocations
 
 logger = logging.getLogger("machine_auth")
@@ -38,6 +40,8 @@ _REDIS_PREFIX = "MACHINE_AUTH_REDIS_PREFIX"
 _AUDIENCE = "MACHINE_AUTH_AUDIENCE"
 _MAX_LIFETIME = "MACHINE_AUTH_MAX_LIFETIME"
 _GRANTS = "MACHINE_AUTH_GRANTS"
+_REGISTRY = "MACHINE_AUTH_REGISTRY"
+_REGISTRY_CLAIMS = "MACHINE_AUTH_REGISTRY_CLAIMS"
 _SUBJECT_PREFIXES = "MACHINE_AUTH_SUBJECT_PREFIXES"
 _PERMISSIONS_CLAIM = "MACHINE_AUTH_PERMISSIONS_CLAIM"
 _SUBJECT_FALLBACK = "MACHINE_AUTH_SUBJECT_FALLBACK"
@@ -52,6 +56,8 @@ _OPTIONS_OF = {
     _REDIS_PREFIX: ("revocations",),
     _MAX_LIFETIME: ("max_lifetime",),
     _GRANTS: ("grants",),
+    _REGISTRY: ("registry",),
+    _REGISTRY_CLAIMS: ("registry",),
     **{variable: (option,) for option, variable in (_LISTS | _NAMES).items()},
 }
 _NOT_READ = (
@@ -67,6 +73,11 @@ _IS_APPLIED: dict[str, Callable[[Engine, str], bool]] = {
     _AUDIENCE: lambda engine, _: bool(engine.rules.audience),
     _MAX_LIFETIME: lambda engine, _: math.isfinite(engine.rules.max_lifetime),
     _GRANTS: lambda engine, _: engine.rules.permissions.has_grants,
+    _REGISTRY: lambda engine, _: engine.trust.registry is not None,
+    _REGISTRY_CLAIMS: lambda engine, value: (
+        engine.trust.registry is not None
+        and engine.trust.registry.owned_claims.issuperset(_items_in(value))
+    ),
     _REDIS_URL: lambda engine, _: engine.trust.revocations is not None,
     _REDIS_PREFIX: lambda engine, value: _may_have_prefix(_given_to(engine, "revocations"), value),
     _INTROSPECTION: lambda engine, _: engine.trust.introspector is not None,
@@ -74,8 +85,11 @@ _IS_APPLIED: dict[str, Callable[[Engine, str], bool]] = {
     _SUBJECT_PREFIXES: lambda engine, value: all(
         prefix.startswith(tuple(_items_in(value))) for prefix in engine.rules.subject_prefixes
     ),
-    _PERMISSIONS_CLAIM: lambda engine, value: engine.rules.permissions.path == (value,),
-    _SUBJECT_FALLBACK: lambda engine, value: engine.rules._fallback == value,  # noqa: SLF001
+    _PERMISSIONS_CLAIM: lambda engine, value: (
+        engine.rules.permissions.path == (value,)
+        or (_means_none(value) and not engine.rules.permissions.reads_token)
+    ),
+    _SUBJECT_FALLBACK: lambda engine, value: engine.rules.subject_fallback == value,
 }
 # The variables, by normalised name, that this process has applied, replaced in code or warned of.
 # A second verifier may well do without them.
@@ -103,6 +117,10 @@ def complete(given: dict[str, Any]) -> dict[str, Any]:
     for option, variable in _NAMES.items():
         if option not in given and (value := from_environment(variable)):
             found[option] = value
+    if _means_none(found.get("permissions_claim", "")):
+        found["permissions_claim"] = None
+    if "registry" not in given and (registry := _registry()):
+        found["registry"] = registry
     if "max_lifetime" not in given and (value := from_environment(_MAX_LIFETIME)):
         found["max_lifetime"] = _max_lifetime(value)
     if "grants" not in given and (value := from_environment(_GRANTS)):
@@ -182,6 +200,22 @@ def _may_have_prefix(store: object, prefix: str) -> bool:
 
 def _items_in(text: str) -> list[str]:
     return list(filter(None, map(unwrapped, text.split(","))))
+
+
+def _means_none(text: str) -> bool:
+    return text.lower() == "none"
+
+
+def _registry() -> MachineRegistry | None:
+    path, claims = from_environment(_REGISTRY), from_environment(_REGISTRY_CLAIMS)
+    if path is None:
+        if claims is not None:  # Callers could write the very claims that were meant to be safe.
+            raise ConfigurationError(f"{_REGISTRY_CLAIMS} is set, but {_REGISTRY} is not")
+        return None
+    try:
+        return MachineRegistry(path, claims=_items_in(claims or ""))
+    except ConfigurationError as error:
+        raise ConfigurationError(f"{_REGISTRY}: {error}") from None
 
 
 def _redis_prefix() -> str:

@@ -12,11 +12,12 @@ from machine_auth._common.concurrency import ForkSafe
 from machine_auth._common.copying import Counts, Rebuilt
 from machine_auth._common.errors import AuthError, ConfigurationError
 from machine_auth._common.text import quoted
+from machine_auth._core import hints
 from machine_auth._core.engine import Engine
-from machine_auth._core.hints import not_a_tenant, wrong_issuer
-from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.identity import MachineIdentity, is_from_api_key
 from machine_auth._core.issuers import Issuers
 from machine_auth._core.parsing import DEFAULT_MAX_TOKEN_SIZE, RawToken
+from machine_auth._core.registry import PresentedKey
 from machine_auth._core.stats import VerifierStats, combine, count_result
 from machine_auth._refresh.waiting import Waiting, arun, run
 from machine_auth._tenants import TenantDirectory, Tenants
@@ -72,6 +73,7 @@ class MultiIssuerVerifier:
             issuers_of_opaque_tokens=tuple(prefixes),
             max_token_size=max(size_limits),
             tenants=directory,
+            has_registry=Issuers(engines).has_registry,
         )
 
     def verify(self, token: str) -> MachineIdentity:
@@ -79,9 +81,11 @@ class MultiIssuerVerifier:
 
         Raises an `AuthError` if the token is refused, or if it cannot be checked at the moment.
 
-        token: the token itself, without `Bearer` in front.
+        token: the token itself, without `Bearer` in front, or an API key that a registry lists.
         """
         issuer, raw = self.__router.route(token)
+        if issuer is None:
+            issuer = run(self.__router.route_key_or_token(raw))
         member = self.__member_nowait(issuer)
         if member is None:
             member = run(self.__router.tenant(issuer))
@@ -94,9 +98,11 @@ class MultiIssuerVerifier:
     async def averify(self, token: str) -> MachineIdentity:
         """Verify a token as `verify` does, without blocking the asyncio or trio event loop.
 
-        token: the token itself, without `Bearer` in front.
+        token: the token itself, without `Bearer` in front, or an API key that a registry lists.
         """
         issuer, raw = self.__router.route(token)
+        if issuer is None:
+            issuer = await arun(self.__router.route_key_or_token(raw))
         member = self.__member_nowait(issuer)
         if member is None:
             member = await arun(self.__router.tenant(issuer))
@@ -107,7 +113,7 @@ class MultiIssuerVerifier:
         return identity if issuer in self.__members else _as_tenant(identity)
 
     def prefetch(self) -> None:
-        """Load the keys and any revocation list of every issuer, unless they are cached.
+        """Load every issuer's keys, and any revocation list or registry, unless they are cached.
 
         Every issuer is tried. If any of them failed, the first `UnavailableError` is then raised.
         For tenants, this loads only their list.
@@ -185,6 +191,8 @@ def _is_overridden(method: object) -> bool:
 
 def _as_tenant(identity: MachineIdentity) -> MachineIdentity:
     """Mark a tenant's identity. A stand-in for one, from a user's `verify`, is left as it is."""
+    if is_from_api_key(identity):  # It has the form of a JWT, or it would not have got so far.
+        raise hints.api_key_of_tenant(identity.issuer)
     return identity._machine_auth_as_tenant() if type(identity) is MachineIdentity else identity
 
 
@@ -199,7 +207,7 @@ def _refuse_overlapping(prefixes: dict[str, tuple[bytes, ...]]) -> None:
 
 
 class _Router(Rebuilt, ForkSafe):
-    """Finds a token's issuer by its `iss` claim, or by the prefix of an opaque token."""
+    """Finds a token's issuer by its `iss` claim or its prefix, and an API key's by its digest."""
 
     def __init__(
         self,
@@ -208,6 +216,7 @@ class _Router(Rebuilt, ForkSafe):
         issuers_of_opaque_tokens: tuple[str, ...],
         max_token_size: int,
         tenants: TenantDirectory | None = None,
+        has_registry: bool = False,
     ) -> None:
         super().__init__()
         self.failures: dict[str, int] = defaultdict(int)
@@ -216,33 +225,52 @@ class _Router(Rebuilt, ForkSafe):
         self._issuers_of_opaque_tokens = issuers_of_opaque_tokens
         self._max_token_size = max_token_size
         self._tenants = tenants
+        self._has_registry = has_registry
         self._issuers = Issuers(engines, tenants=tenants)
         # By digest, so that a token that is in its engine's cache need not be parsed again.
         self._routes: OrderedDict[bytes, str] = OrderedDict()
 
-    def route(self, text: str) -> tuple[str, RawToken]:
+    def route(self, text: str) -> tuple[str | None, RawToken]:
         """Return the issuer and the token as far as it has been read, or raise AuthError.
 
-        If the verifier has tenants, the issuer may be any text that the token claims.
+        If the verifier has tenants, the issuer may be any text that the token claims. It is None
+        if the token may be an API key, and then `route_key_or_token` decides.
         """
         try:
             token = RawToken(text, self._max_token_size)
             issuer = self._routes.get(token.digest)
-            if issuer is None:
+            if issuer is None and not self._has_registry:
                 issuer = self._find_issuer(token)
-                if engine := self._issuers.engine_for(issuer):
-                    self._remember(token.digest, engine.issuer)
+                self._remember(token.digest, issuer)
         except AuthError as error:
             count_result(self.failures, error.code)
             raise
         return issuer, token
+
+    def route_key_or_token(self, token: RawToken) -> Waiting[str]:
+        """Look in every registry first, so that a listed key is never sent to an issuer."""
+        must_be_key = isinstance(token.text, PresentedKey)
+        # A JWT is never sent anywhere, so it need not wait for other issuers' lists.
+        is_jwt = not must_be_key and token.unverified_issuer() is not None
+        try:
+            issuer = yield from self._issuers.issuer_of_api_key(token.digest, may_wait=not is_jwt)
+            if issuer is None:
+                if must_be_key:
+                    raise hints.unknown_api_key()
+                issuer = self._find_issuer(token)
+                if is_jwt:  # Anything else has to be looked up again, since the lists change.
+                    self._remember(token.digest, issuer)
+        except AuthError as error:
+            count_result(self.failures, error.code)
+            raise
+        return issuer
 
     def tenant(self, issuer: str) -> Waiting[Verifier]:
         """Return the verifier for an issuer that is not a fixed one, or raise AuthError."""
         try:
             verifier = (yield from self._tenants.verifier_for(issuer)) if self._tenants else None
             if verifier is None:
-                raise not_a_tenant(issuer, tuple(self._engines))
+                raise hints.not_a_tenant(issuer, tuple(self._engines))
         except AuthError as error:
             count_result(self.failures, error.code)
             raise
@@ -254,7 +282,7 @@ class _Router(Rebuilt, ForkSafe):
                 return issuer
         claimed = token.parsed().claims.get("iss")
         if not isinstance(claimed, str) or not (claimed in self._engines or self._tenants):
-            raise wrong_issuer(claimed, tuple(self._engines))
+            raise hints.wrong_issuer(claimed, tuple(self._engines))
         return claimed
 
     def _remember(self, digest: bytes, issuer: str) -> None:
@@ -262,12 +290,14 @@ class _Router(Rebuilt, ForkSafe):
 
         That keeps the table within about twice the size of the caches, whatever callers send.
         """
+        if (engine := self._issuers.engine_for(issuer)) is None:
+            return
         with self.lock:
             for _ in range(min(len(self._routes), 2)):
                 oldest, its_issuer = next(iter(self._routes.items()))
-                engine = self._issuers.engine_for(its_issuer)
-                if engine and engine.cache.get(oldest):
+                its_engine = self._issuers.engine_for(its_issuer)
+                if its_engine and its_engine.cache.get(oldest):
                     self._routes.move_to_end(oldest)
                 else:
                     del self._routes[oldest]
-            self._routes[digest] = issuer
+            self._routes[digest] = engine.issuer

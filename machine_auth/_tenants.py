@@ -6,22 +6,21 @@ that list, so it reaches neither the user's functions nor the network unless it 
 
 import contextlib
 import copy
-import inspect
 import logging
 import math
 import re
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
+from machine_auth._calls.callbacks import call_callback, checked_callback, wrong_result
 from machine_auth._calls.load_pool import LoadPool
 from machine_auth._common import options, urls
 from machine_auth._common.concurrency import Deadline, ForkSafe
 from machine_auth._common.copying import Rebuilt
-from machine_auth._common.errors import ConfigurationError, LoadError, UnavailableError
-from machine_auth._common.text import listed, one_line, quoted
+from machine_auth._common.errors import LoadError, UnavailableError
+from machine_auth._common.text import listed, quoted
 from machine_auth._core.engine import Engine
 from machine_auth._core.stats import TenantStats
 from machine_auth._refresh.policy import Policy
@@ -30,8 +29,6 @@ from machine_auth._refresh.waiting import Waiting, arun, run
 from machine_auth._verifier import Verifier
 
 logger = logging.getLogger("machine_auth")
-
-T = TypeVar("T")
 
 # A host with no credentials, and then any path. Parsing each URL of a long list would take seconds.
 _ISSUER_URL = re.compile(r"(https?)://[\w.:\[\]-]+(?:/[!-~]*)?", re.ASCII)
@@ -71,8 +68,8 @@ class Tenants:
     ) -> None:
         self._machine_auth_directory = TenantDirectory(
             _Options(
-                load=_checked_function("load", load),
-                build=_checked_function("build", build),
+                load=checked_callback("load", load),
+                build=checked_callback("build", build),
                 ttl=options.seconds("ttl", ttl),
                 cooldown=options.seconds("cooldown", cooldown, allow_zero=True),
                 max_stale=options.seconds("max_stale", max_stale, allow_zero=True),
@@ -177,9 +174,9 @@ class _Tenant:
         settings = self._settings
         self._settings = _snapshot(settings)
         with self._pools.building(self._issuer):
-            built = _call_callback("build", lambda: self._options.build(self._issuer, settings))
+            built = call_callback("build", lambda: self._options.build(self._issuer, settings))
         if not isinstance(built, Verifier) or not hasattr(built, "_machine_auth_engine"):
-            raise LoadError(f"build returned {_kind_of(built)}, not a Verifier")
+            raise wrong_result("build", built, "a Verifier")
         if (issuer := built._machine_auth_engine.issuer) != self._issuer:
             raise LoadError(f"build returned a verifier for {urls.shown(issuer)}")
         return built
@@ -254,13 +251,7 @@ class TenantDirectory(Rebuilt, ForkSafe):
         for tenant in self._latest.active.copy().values():
             if tenant.source.stats().last_error is not None:
                 tenant.source.expire()
-        self._source.expire()
-        try:
-            yield from self._source.get()
-            self._source.raise_if_failing()
-        except UnavailableError as error:
-            # Only here, since a request's error may end up in the server's log, with its cause.
-            raise error from self._source.cause_of_failure()
+        yield from self._source.reload()
 
     def stats(self) -> TenantStats:
         """Report without loading anything."""
@@ -274,7 +265,7 @@ class TenantDirectory(Rebuilt, ForkSafe):
         return TenantStats(self._source.stats(), built, former_results)
 
     def _load(self) -> LoadResult[_Listing]:
-        entries = self._deadline.run(lambda: _call_callback("load", self._copy_of_list))
+        entries = self._deadline.run(lambda: call_callback("load", self._copy_of_list))
         settings = self._usable_entries(entries)
         kept, dropped = {}, {}
         for issuer, tenant in self._latest.active.copy().items():
@@ -310,7 +301,7 @@ class TenantDirectory(Rebuilt, ForkSafe):
     def _copy_of_list(self) -> dict[object, object]:
         entries = self._options.load()
         if not isinstance(entries, Mapping):
-            raise LoadError(f"load returned {_kind_of(entries)}, not a mapping")
+            raise wrong_result("load", entries, "a mapping")
         return dict(entries)
 
     def _usable_entries(self, entries: dict[Any, object]) -> dict[str, object]:
@@ -337,38 +328,6 @@ class TenantDirectory(Rebuilt, ForkSafe):
         return entries
 
 
-def _checked_function(name: str, function: Callable[..., T]) -> Callable[..., T]:
-    if not callable(function):
-        raise ConfigurationError(f"{name} must be a function")
-    if any(map(inspect.iscoroutinefunction, (function, type(function).__call__))):
-        raise ConfigurationError(
-            f"{name} must be a plain function, not an async one: it runs on a thread of its own, "
-            "so it may block. Use a synchronous client there, or call asyncio.run in it"
-        )
-    return function
-
-
-def _call_callback(name: str, call: Callable[[], T]) -> T:
-    """Call `load` or `build` on a thread that will end with it."""
-    try:
-        return call()
-    except LoadError:
-        raise
-    except ConfigurationError as error:  # Our own messages hold no secret.
-        raise LoadError(f"{name} raised ConfigurationError: {one_line(str(error))}") from error
-    except Exception as error:  # A database's message may hold its password.
-        raise LoadError(f"{name} raised {type(error).__name__}") from error
-    finally:
-        _close_django_connections()
-
-
-def _close_django_connections() -> None:
-    """Django opens a connection for each thread, and closes it only at the end of a request."""
-    databases, conf = sys.modules.get("django.db"), sys.modules.get("django.conf")
-    if databases and conf and conf.settings.configured:
-        databases.connections.close_all()
-
-
 def _snapshot(settings: object) -> object:
     """Copy the settings if a copy equals them, so that a later change in place is noticed too."""
     try:
@@ -376,12 +335,6 @@ def _snapshot(settings: object) -> object:
         return duplicate if duplicate == settings else settings
     except Exception:
         return settings
-
-
-def _kind_of(result: object) -> str:
-    if inspect.iscoroutine(result):
-        result.close()  # It will never be awaited.
-    return "None" if result is None else f"a {type(result).__name__}"
 
 
 def _unavailable(hint: str, retry_after: int, _failure: LoadError) -> UnavailableError:

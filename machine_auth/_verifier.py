@@ -17,6 +17,7 @@ from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.opaque import Introspection
 from machine_auth._core.parsing import DEFAULT_MAX_TOKEN_SIZE, media_type
 from machine_auth._core.provider import split_check
+from machine_auth._core.registry import RegistryOption
 from machine_auth._core.stats import VerifierStats
 from machine_auth._keys.key_set import allowed_algorithms
 from machine_auth._keys.remote import RemoteKeys, key_source
@@ -47,7 +48,7 @@ class Verifier:
     max_lifetime: the longest lifetime that a token may have, in seconds.
     permissions_claim: where the token lists its permissions. Pass a claim's name, a tuple of names
         for a nested claim, a function that gets all claims and returns the permissions, or None to
-        take the permissions from `grants` alone.
+        take the permissions from `grants` or `registry` alone.
     grants: a mapping from each machine's id to the permissions that it may have. A machine then has
         only those that are both in its token and in this mapping.
     check: a synchronous function that gets the `MachineIdentity` on every request. The token is
@@ -61,6 +62,8 @@ class Verifier:
         or absent.
     introspection: how to ask the issuer about opaque tokens, from `machine_auth.introspection`.
         Without it, opaque tokens are refused.
+    registry: a `MachineRegistry`, in place of `grants`. Only the machines in it are accepted, by
+        their tokens or by their API keys.
 
     The supported algorithms are RS, PS and ES 256, 384 and 512, and EdDSA with Ed25519.
     `max_lifetime` counts from `iat`, or from now if there is none. The permissions claim may be a
@@ -97,6 +100,7 @@ class Verifier:
         subject_fallback: str | None = None,
         token_types: str | Iterable[str] | None = None,
         introspection: Introspection | None = None,
+        registry: RegistryOption | None = None,
     ) -> None:
         if subject_prefixes is None and check is None:
             raise ConfigurationError(
@@ -119,6 +123,10 @@ class Verifier:
             raise ConfigurationError(
                 "introspection must be ClerkIntrospection(...) or OAuthIntrospection(...)"
             )
+        if registry is not None:
+            if not isinstance(registry, RegistryOption):
+                raise ConfigurationError('registry must be MachineRegistry("machines.toml")')
+            registry._machine_auth_reserve(issuer, rules)
         self._machine_auth_engine: Engine = _ConfiguredEngine(
             issuer=issuer,
             token_types=_allowed_types(token_types),
@@ -132,6 +140,7 @@ class Verifier:
             keys=keys,
             revocations=revocations,
             introspection=introspection,
+            registry=registry,
         )
         # The adapters use these two, which a MultiIssuerVerifier has as well.
         self._machine_auth_engines = {issuer: self._machine_auth_engine}
@@ -162,19 +171,19 @@ class Verifier:
 
         Raises an `AuthError` if the token is refused, or if it cannot be checked at the moment.
 
-        token: the token itself, without `Bearer` in front.
+        token: the token itself, without `Bearer` in front, or an API key that a registry lists.
         """
         return self._machine_auth_engine.verify(token)
 
     async def averify(self, token: str) -> MachineIdentity:
         """Verify a token as `verify` does, without blocking the asyncio or trio event loop.
 
-        token: the token itself, without `Bearer` in front.
+        token: the token itself, without `Bearer` in front, or an API key that a registry lists.
         """
         return await self._machine_auth_engine.averify(token)
 
     def prefetch(self) -> None:
-        """Load the keys and any revocation list now, unless they are already cached.
+        """Load the keys, and any revocation list or registry, unless they are already cached.
 
         Call this at start-up or in a readiness check. Raises `UnavailableError` if they cannot be
         loaded.
@@ -206,19 +215,23 @@ class _ConfiguredEngine(Rebuilt, Engine):
         keys: RemoteKeys | StaticKeys | None,
         revocations: Revocations | None,
         introspection: Introspection | None,
+        registry: RegistryOption | None = None,  # Pickles of earlier versions have none.
         **settings: Any,
     ) -> None:
-        introspector = revoked = None
+        introspector = revoked = machines = None
         if introspection is not None:
             introspector = introspection._machine_auth_introspector(issuer, rules, cache_size)
         if revocations is not None:
             revoked = revocation_source(revocations, rules.leeway)
+        if registry is not None:
+            machines = registry._machine_auth_registry(issuer, rules)
         issuer_has_keys = introspector.issuer_has_keys if introspector else None
+        key_set = key_source(issuer, jwks_url, keys, issuer_has_keys)
         super().__init__(
             issuer=issuer,
             rules=rules,
             cache=TokenCache(cache_size),
-            trust=Trust(key_source(issuer, jwks_url, keys, issuer_has_keys), introspector, revoked),
+            trust=Trust(key_set, introspector, revoked, machines),
             **settings,
         )
 

@@ -80,6 +80,8 @@ class MachineAuthMiddleware:
     reverify_all_streams: if True, `reverify_every` applies to every response that is still
         streaming, whatever its method or type. An event stream ends cleanly, and any other
         response is aborted.
+    api_key_header: the name of a header in which a request without a token may send one of the
+        registry's API keys, bare or after one word. A key after `Bearer` needs no option.
 
     The middleware adds the token's header to `Vary` in every response. If a request passes through
     two of these middlewares, it must pass both, and the decorators use the result of the inner one.
@@ -107,6 +109,7 @@ class MachineAuthMiddleware:
         on_decision: Callable[[Any, Decision], object] | None = None,
         reverify_every: float | None = None,
         reverify_all_streams: bool = False,
+        api_key_header: str | None = None,
     ) -> None:
         self.app = app
         try:
@@ -128,6 +131,7 @@ class MachineAuthMiddleware:
                 binding=binding,
                 metadata=metadata,
                 on_decision=on_decision,
+                api_key_header=api_key_header,
             )
         except ConfigurationError as error:
             # Starlette builds middleware during lifespan, where uvicorn swallows the error.
@@ -292,7 +296,7 @@ class _ASGIResponseSender:
                 self._is_replaced = True
                 return
             headers = message.get("headers", ())
-            message["headers"] = _with_vary(headers, state.responder.token_header)
+            message["headers"] = _with_vary(headers, state.responder.vary)
         if self._reporter is not None and message["type"] in _FINAL_MESSAGES:
             await self._reporter.areport(self._state)
         self._last_sent = message["type"]
@@ -348,9 +352,7 @@ class _ASGIResponseSender:
         return error if status == 500 and not has_users_handler else None
 
 
-def _with_vary(
-    app_headers: Iterable[tuple[bytes, bytes]], token_header: str
-) -> list[tuple[bytes, bytes]]:
+def _with_vary(app_headers: Iterable[tuple[bytes, bytes]], ours: str) -> list[tuple[bytes, bytes]]:
     """Return a new list, because apps reuse theirs."""
     headers, present = [], []
     for header in app_headers:
@@ -358,7 +360,7 @@ def _with_vary(
             present.append(header[1].decode("latin-1"))
         else:
             headers.append(header)
-    vary = vary_header(token_header, *present) if present else token_header
+    vary = vary_header(ours, *present) if present else ours
     headers.append((b"vary", vary.encode("latin-1")))
     return headers
 

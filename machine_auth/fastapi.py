@@ -9,7 +9,7 @@ permissions wherever one of this module's decorators or dependencies is below it
 
 A machine must hold every permission that OpenAPI lists under the `MachineToken` scheme. So OpenAPI
 does not list those of `requires_any_permission`, of which one is enough. Nor does it show the
-middleware's `rules` or `token_header`.
+middleware's `rules`, `token_header` or `api_key_header`.
 
 In older releases of FastAPI, these things differ:
 

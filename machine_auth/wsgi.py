@@ -52,6 +52,8 @@ class MachineAuthMiddleware:
     metadata: a `ResourceMetadata`, which tells callers where to get a token (RFC 9728).
     on_decision: a function that is called once for each request, for audit logs and metrics. It
         takes the same request as `on_error`, and a `Decision`. It must not be async.
+    api_key_header: the name of a header in which a request without a token may send one of the
+        registry's API keys, bare or after one word. A key after `Bearer` needs no option.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class MachineAuthMiddleware:
         binding: Bindings = None,
         metadata: ResourceMetadata | None = None,
         on_decision: Callable[[Request, Decision], object] | None = None,
+        api_key_header: str | None = None,
     ) -> None:
         self.app = app
         if on_decision is not None:
@@ -81,6 +84,7 @@ class MachineAuthMiddleware:
             binding=binding,
             metadata=metadata,
             on_decision=on_decision,
+            api_key_header=api_key_header,
         )
         self.__startup_check = check_for_wrapper(self)
 
@@ -224,7 +228,7 @@ class _WSGIResponseSender:
         present = [value for name, value in headers if name.lower() == "vary"]
         # A new list, because apps reuse theirs.
         headers = [header for header in headers if header[0].lower() != "vary"]
-        headers.append(("Vary", vary_header(self._state.responder.token_header, *present)))
+        headers.append(("Vary", vary_header(self._state.responder.vary, *present)))
         if exc_info is None:
             return self._server_start_response(status, headers)
         return self._server_start_response(status, headers, exc_info)

@@ -9,14 +9,21 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from machine_auth._cli import revoke, routes, serve, token, verify
+from machine_auth._cli import hash_key, revoke, routes, serve, token, verify
 from machine_auth._cli.console import Exit, tokens_in_headers
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import one_line
 from machine_auth._common.version import VERSION
 from machine_auth.revocation import RevocationStoreError
 
-_COMMANDS = {"serve": serve, "token": token, "verify": verify, "revoke": revoke, "routes": routes}
+_COMMANDS = {
+    "serve": serve,
+    "token": token,
+    "verify": verify,
+    "revoke": revoke,
+    "routes": routes,
+    "hash-key": hash_key,
+}
 _BROKEN_PIPE = 141  # what a shell reports for a process that SIGPIPE ended
 # argparse repeats an argument that it does not understand, and that may be a secret or a token.
 _SECRETS = re.compile(r"\b(?:sk_|ak_|mt_|m2m_|oat_|eyJ)[^\s']+|(?<=://)[^\s']+")
@@ -37,6 +44,8 @@ def _parse(parser: _Parser, arguments: Sequence[str]) -> argparse.Namespace:
         return parser.parse_args(arguments)
     except ConfigurationError as error:
         message = str(error)
+    if "hash-key" in arguments:  # An API key has no known form.
+        message = "hash-key takes no arguments: give it the key on standard input"
     for secret in tokens_in_headers(" ".join(arguments)):
         message = message.replace(secret, "***")
     raise ConfigurationError(message)

@@ -25,6 +25,7 @@ DESCRIPTIONS = {
     "wrong_audience": "The token is not meant for this service.",
     "not_a_machine": "The token does not stand for an accepted machine.",
     "inactive_token": "The issuer does not accept the token.",
+    "unknown_api_key": "The API key is not known.",
     "revoked": "The token or its machine has been revoked.",
     "unbound_token": "The token must be bound to a key or a certificate.",
     "wrong_binding": "The request does not show the key or certificate that the token is bound to.",
@@ -37,6 +38,7 @@ DESCRIPTIONS = {
     "keys_unavailable": "The issuer's keys are unavailable. Try again later.",
     "issuers_unavailable": "The token's issuer cannot be looked up. Try again later.",
     "revocations_unavailable": "The revocation list is unavailable. Try again later.",
+    "registry_unavailable": "The list of machines is unavailable. Try again later.",
     "replays_unavailable": "The DPoP proof cannot be recorded. Try again later.",
     "introspection_unavailable": "The issuer cannot be asked about the token. Try again later.",
 }

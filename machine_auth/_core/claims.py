@@ -79,6 +79,11 @@ class ClaimRules:
         """What a subject may start with. If any subject will do, this holds the empty string."""
         return self._prefixes
 
+    @property
+    def subject_fallback(self) -> str | None:
+        """The claim that names the machine if `sub` does not."""
+        return self._fallback
+
     def for_introspection(self, *, issuer_checks_audience: bool) -> "ClaimRules":
         """Return these rules for an introspected token, which gets no leeway after its expiry."""
         rules = copy.copy(self)
@@ -214,16 +219,25 @@ class PermissionRules:
         self._grants = None if grants is None else _checked_grants(grants)
 
     @property
+    def reads_token(self) -> bool:
+        """Whether a machine holds only what its token claims."""
+        return self._claimed is not None
+
+    @property
     def has_grants(self) -> bool:
         """Whether `grants` limit what a machine holds."""
         return self._grants is not None
 
     def held_by(self, machine_id: str, claims: dict[str, Any]) -> frozenset[str]:
         """Return the machine's permissions, or raise if the claim has the wrong type."""
+        claimed = frozenset() if self._claimed is None else self._claimed(claims)
         if self._grants is None:
-            return frozenset() if self._claimed is None else self._claimed(claims)
-        granted = self._grants.get(machine_id, frozenset())
-        return granted if self._claimed is None else granted & self._claimed(claims)
+            return claimed
+        return self.within(self._grants.get(machine_id, frozenset()), claimed)
+
+    def within(self, granted: frozenset[str], claimed: frozenset[str]) -> frozenset[str]:
+        """Return the granted permissions that the token claims too, or all if no claim is read."""
+        return granted & claimed if self.reads_token else granted
 
     def advice_for(self, identity: MachineIdentity) -> str:
         """Return more for a refusal's hint, if a name with a dot may have been meant as a path."""

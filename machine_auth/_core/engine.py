@@ -2,17 +2,22 @@
 
     token cache -> signature or introspection -> claims -> binding -> revocation -> check
 
-A method that returns `Waiting[...]` may have to wait for keys, the revocation list or the issuer.
+With a registry, a listed API key takes the place of the signature and the claims. A token's machine
+gets its entry after the claims, and one that has none is refused last of all.
+
+A method that returns `Waiting[...]` may have to wait for keys, a list or the issuer.
 It is a generator, so that one body serves sync and async callers: `run` and `arun` drive it, and
 `yield from` reads like `await`.
 """
 
+import contextlib
 import inspect
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NoReturn
 
-from machine_auth._common.errors import AuthError, InvalidTokenError
+from machine_auth._common.errors import AuthError, InvalidTokenError, UnavailableError
 from machine_auth._core import hints
 from machine_auth._core.bound_tokens import proof_will_be_checked
 from machine_auth._core.cache import TokenCache
@@ -20,6 +25,7 @@ from machine_auth._core.claims import ClaimRules, ValidClaims
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.opaque import IntrospectionResult, Introspector
 from machine_auth._core.parsing import ParsedToken, RawToken
+from machine_auth._core.registry import Registry
 from machine_auth._core.stats import VerifierStats, count_result
 from machine_auth._keys.key_set import KeySet
 from machine_auth._refresh.value import Source
@@ -39,6 +45,7 @@ class Trust:
     keys: Source[KeySet]
     introspector: Introspector | None
     revocations: Source[RevocationList] | None
+    registry: Registry | None = None
     waives_binding: bool = False
 
     def introspector_for(self, token: RawToken) -> Introspector | None:
@@ -50,13 +57,22 @@ class Trust:
 
 @dataclass(slots=True)
 class CacheEntry:
-    """A token that has passed, and the grounds on which it did."""
+    """A token or an API key that has passed, and the grounds on which it did."""
 
     claims: ValidClaims
-    size: int
     trust: Trust
-    key_generation: object  # of the key set that verified a JWT
-    introspected: IntrospectionResult | None  # for an opaque token
+    key_generation: object = None  # of the key set that verified a JWT
+    introspected: IntrospectionResult | None = None  # for an opaque token
+    is_api_key: bool = False
+    registry_generation: object = None
+    is_unlisted: bool = False  # Such an entry is refused, and never reaches the cache.
+
+    @property
+    def size(self) -> int:
+        """Estimate from above. A string from the payload may take four bytes for one."""
+        identity = self.claims.identity
+        names = len(identity.permissions) + len(identity.audience)
+        return 900 + 5 * len(identity._machine_auth_payload) + 200 * names
 
 
 @dataclass(slots=True, kw_only=True, eq=False, repr=False)
@@ -101,25 +117,29 @@ class Engine:
         return identity
 
     def prefetch(self) -> Waiting[None]:
-        """Load the keys and the revocation list, unless they are at hand."""
+        """Load the keys and any lists, unless they are at hand."""
         trust = self.trust
         yield from trust.keys.get()
         if trust.revocations is not None:
             yield from trust.revocations.get()
+        if trust.registry is not None:
+            yield from trust.registry.prefetch()
 
     def stats(self, refusals: dict[str, int]) -> VerifierStats:
         """Read the counters, with no I/O. The adapters count `refusals`."""
         trust = self.trust
         keys = trust.keys.stats()
         revocations = trust.revocations.stats() if trust.revocations else None
+        registry = trust.registry.stats() if trust.registry else None
         return VerifierStats(
-            ready=keys.ready and (revocations is None or revocations.ready),
+            ready=all(each.ready for each in (keys, revocations, registry) if each is not None),
             results=dict(self.results),
             refusals=dict(refusals),
             cached_tokens=len(self.cache),
             keys=keys,
             revocations=revocations,
             introspection=trust.introspector.stats() if trust.introspector else None,
+            registry=registry,
         )
 
     def _read(self, given: str | RawToken) -> RawToken:
@@ -138,11 +158,15 @@ class Engine:
         entry = self.cache.get(token.digest)
         if entry is None or entry.trust is not self.trust:
             return None
-        if entry.introspected is None:
+        if entry.introspected is not None:
+            if not entry.introspected.is_fresh():
+                return None
+        elif not entry.is_api_key:
             keys = entry.trust.keys.get_nowait()
             if keys is None or keys.generation is not entry.key_generation:
                 return None
-        elif not entry.introspected.is_fresh():
+        registry = entry.trust.registry
+        if registry is not None and not registry.is_current(entry.registry_generation):
             return None
         identity, now = entry.claims.identity, self.clock()
         if not entry.claims.valid_from <= now < entry.claims.valid_until:
@@ -158,10 +182,12 @@ class Engine:
     def _validate(self, token: RawToken) -> Waiting[MachineIdentity]:
         """Apply every rule but the user's `check`, and cache the token if it passes."""
         trust = self.trust
-        if (introspector := trust.introspector_for(token)) is not None:
-            entry = yield from self._validate_opaque(token, trust, introspector)
+        if trust.registry is None:
+            entry = yield from self._validate_token(token, trust)
+        elif cached := (yield from self._lookup_cached_after_reload(token, trust.registry)):
+            return cached
         else:
-            entry = yield from self._validate_jwt(token.parsed(), trust)
+            entry = yield from self._validate_with_registry(token, trust, trust.registry)
         identity = entry.claims.identity
         try:
             if identity._machine_auth_is_bound and not proof_will_be_checked(token.text):
@@ -170,11 +196,18 @@ class Engine:
                 revoked = trust.revocations.get_nowait() or (yield from trust.revocations.get())
                 if refusal := _revocation_error(revoked, identity, self.clock()):
                     raise refusal
+            if entry.is_unlisted:
+                self._refuse_unlisted(identity)
         except AuthError as error:
             error._machine_auth_identity = identity
             raise
         self.cache.add(token.digest, entry)
         return identity
+
+    def _validate_token(self, token: RawToken, trust: Trust) -> Waiting[CacheEntry]:
+        if (introspector := trust.introspector_for(token)) is not None:
+            return self._validate_opaque(token, trust, introspector)
+        return self._validate_jwt(token.parsed(), trust)
 
     def _validate_jwt(self, token: ParsedToken, trust: Trust) -> Waiting[CacheEntry]:
         # These three need no keys. They come first, so that a foreign token causes no fetch.
@@ -188,7 +221,7 @@ class Engine:
 
         keys = yield from self._check_signature(token, header.algorithm, trust.keys)
         claims = self.rules.apply(token, self.clock())
-        return CacheEntry(claims, _size_in_cache(token, claims), trust, keys.generation, None)
+        return CacheEntry(claims, trust, key_generation=keys.generation)
 
     def _check_signature(
         self, token: ParsedToken, algorithm: str, source: Source[KeySet]
@@ -214,9 +247,52 @@ class Engine:
         self, raw: RawToken, trust: Trust, introspector: Introspector
     ) -> Waiting[CacheEntry]:
         result = yield from introspector.introspect(raw, self.clock())
-        token = result.as_token()
-        claims = introspector.rules.apply(token, self.clock())
-        return CacheEntry(claims, _size_in_cache(token, claims), trust, None, result)
+        claims = introspector.rules.apply(result.as_token(), self.clock())
+        return CacheEntry(claims, trust, introspected=result)
+
+    def _lookup_cached_after_reload(
+        self, token: RawToken, registry: Registry
+    ) -> Waiting[MachineIdentity | None]:
+        """In a quiet process the list expires between requests, though it has seldom changed."""
+        if self.cache.get(token.digest) is None:
+            return None
+        with contextlib.suppress(UnavailableError):  # Another refusal may come before this one.
+            yield from registry.prefetch()
+        return self._lookup_cached(token)
+
+    def _validate_with_registry(
+        self, token: RawToken, trust: Trust, registry: Registry
+    ) -> Waiting[CacheEntry]:
+        # This comes first, so that a listed key is never sent to the issuer.
+        if key := (yield from registry.validate_key(token, self.clock)):
+            return CacheEntry(
+                key.claims, trust, is_api_key=True, registry_generation=key.generation
+            )
+        try:
+            entry = yield from self._validate_token(token, trust)
+            result = yield from registry.apply(entry.claims)
+        except AuthError as error:
+            # DRF may show this identity to `check`, which must never see a token's owned claims.
+            if (identity := error._machine_auth_identity) is not None:
+                error._machine_auth_identity = registry.apply_to_refused(identity)
+            raise
+        return replace(
+            entry,
+            claims=result.claims,
+            registry_generation=result.generation,
+            is_unlisted=not result.is_listed,
+        )
+
+    def _refuse_unlisted(self, identity: MachineIdentity) -> NoReturn:
+        """Ask `check` first, since it may be what tells a person's token from a machine's."""
+        try:
+            if self.check is not None:
+                apply_custom_check(self.check, identity)
+        except AuthError:
+            raise
+        except Exception:  # It may read a claim that only a listed machine has.
+            raise hints.not_listed(identity) from None
+        raise hints.not_listed(identity)
 
 
 def apply_custom_check(check: Callable[[MachineIdentity], bool], identity: MachineIdentity) -> None:
@@ -225,7 +301,7 @@ def apply_custom_check(check: Callable[[MachineIdentity], bool], identity: Machi
     if answer is not True:
         if inspect.iscoroutine(answer):
             answer.close()
-        raise hints.failed_check(answer, identity.machine_id)
+        raise hints.failed_check(answer, identity)
 
 
 def _revocation_error(
@@ -233,15 +309,9 @@ def _revocation_error(
 ) -> InvalidTokenError | None:
     """Return None if the list names neither the token nor its machine."""
     if identity.machine_id in revoked.machines:
-        return hints.revoked("machine", identity.machine_id)
+        return hints.revoked_machine(identity)
     if (token_id := identity.token_id) is not None:
         lapses_at = revoked.tokens.get(token_id)
         if lapses_at is not None and now < lapses_at:
-            return hints.revoked("token id", token_id)
+            return hints.revoked_token(token_id)
     return None
-
-
-def _size_in_cache(token: ParsedToken, claims: ValidClaims) -> int:
-    """Estimate from above. A string that is cut from the payload may take four bytes for one."""
-    names = len(claims.identity.permissions) + len(claims.identity.audience)
-    return 900 + 5 * len(token.payload) + 200 * names

@@ -3,8 +3,16 @@
 Whatever comes from a token goes through `quoted` or `listed`.
 """
 
-from machine_auth._common.errors import InvalidTokenError
+from machine_auth._common.errors import ForbiddenError, InvalidTokenError
 from machine_auth._common.text import listed, quoted
+from machine_auth._core.identity import MachineIdentity
+
+
+def machine(identity: MachineIdentity) -> str:
+    """Show a machine's id, and its name if it has one. In a user's test, it may be a stand-in."""
+    name = getattr(identity, "name", None)
+    has_name = isinstance(name, str) and name != identity.machine_id
+    return quoted(identity.machine_id) + (f" ({quoted(name)})" if has_name else "")
 
 
 def too_large(size: int, max_size: int) -> InvalidTokenError:
@@ -130,10 +138,50 @@ def wrong_prefix(subject: str, prefixes: tuple[str, ...]) -> InvalidTokenError:
     )
 
 
-def failed_check(answer: object, machine_id: str) -> InvalidTokenError:
+def failed_check(answer: object, identity: MachineIdentity) -> InvalidTokenError:
     said = "False" if answer is False else f"{quoted(answer)}, and only True passes,"
-    return not_a_machine(f"check returned {said} for {quoted(machine_id)}")
+    return not_a_machine(f"check returned {said} for {machine(identity)}")
 
 
-def revoked(kind: str, name: str) -> InvalidTokenError:
-    return InvalidTokenError("revoked", f"the {kind} {quoted(name)} is on the revocation list")
+def revoked_machine(identity: MachineIdentity) -> InvalidTokenError:
+    return InvalidTokenError(
+        "revoked", f"the machine {machine(identity)} is on the revocation list"
+    )
+
+
+def revoked_token(token_id: str) -> InvalidTokenError:
+    return InvalidTokenError(
+        "revoked", f"the token id {quoted(token_id)} is on the revocation list"
+    )
+
+
+def not_listed(identity: MachineIdentity) -> ForbiddenError:
+    return ForbiddenError("machine_not_allowed", f"{machine(identity)} is not in the registry")
+
+
+def unknown_api_key() -> InvalidTokenError:
+    return InvalidTokenError(
+        "unknown_api_key",
+        "the registry does not list this API key: `machine-auth hash-key` prints the line for one",
+    )
+
+
+def ambiguous_api_key(issuers: tuple[str, ...]) -> InvalidTokenError:
+    return InvalidTokenError(
+        "unknown_api_key",
+        f"the API key is in the registries of {listed(issuers)}: list it for only one issuer",
+    )
+
+
+def api_key_of_tenant(issuer: str) -> InvalidTokenError:
+    return InvalidTokenError(
+        "unknown_api_key", f"the API key is the tenant {quoted(issuer)}'s, and tenants have none"
+    )
+
+
+def expired_api_key(identity: MachineIdentity, ago: float) -> InvalidTokenError:
+    return InvalidTokenError(
+        "expired",
+        f"the API key of {machine(identity)} expired {ago:.0f} s ago: the caller must send a "
+        "token, or the key needs a later until in the registry",
+    )

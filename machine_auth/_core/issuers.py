@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from machine_auth._common.copying import Counts
+from machine_auth._common.errors import UnavailableError
+from machine_auth._core import hints
 from machine_auth._core.engine import Engine
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._refresh.waiting import Waiting
@@ -59,6 +61,30 @@ class Issuers:
         if self.tenants is not None and self.is_tenant(issuer):
             yield from self.tenants.verifier_for(issuer)
         return self.engine_for(issuer)
+
+    @property
+    def has_registry(self) -> bool:
+        """Whether any fixed issuer has a registry, and so may accept API keys."""
+        return any(engine.trust.registry is not None for engine in self.fixed.values())
+
+    def issuer_of_api_key(self, digest: bytes, *, may_wait: bool) -> Waiting[str | None]:
+        """Return the fixed issuer whose registry lists a key, or None if none does.
+
+        Raise AuthError if several do, or if the answer depends on a list that has never loaded.
+        """
+        found, failure = [], None
+        for issuer, engine in self.fixed.items():
+            registry = engine.trust.registry
+            try:
+                if registry and (yield from registry.lists_key(digest, may_wait=may_wait)):
+                    found.append(issuer)
+            except UnavailableError as error:
+                failure = error
+        if len(found) > 1:
+            raise hints.ambiguous_api_key(tuple(found))
+        if failure is not None and not found:
+            raise failure
+        return found[0] if found else None
 
     def is_tenant(self, issuer: str) -> bool:
         """Tell whether an accepted token of this issuer, now or later, would be a tenant's."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any, NamedTuple
 
+from machine_auth._common.errors import InvalidTokenError
 from machine_auth._core import clerk
 from machine_auth._core.hints import malformed, not_finite, too_large
 
@@ -66,6 +67,16 @@ class RawToken:
         if self._parsed is None:
             self._parsed = parse(self.encoded)
         return self._parsed
+
+    def unverified_issuer(self) -> str | None:
+        """Return the issuer that a JWT claims, or None for anything else."""
+        if b"." not in self.encoded:
+            return None
+        try:
+            issuer = self.parsed().claims.get("iss")
+        except InvalidTokenError:
+            return None
+        return issuer if isinstance(issuer, str) else None
 
 
 def unverified_claims(token: object) -> dict[str, Any]:

@@ -23,8 +23,8 @@ _counting = ForkSafe()
 class VerifierStats:
     """A snapshot of one verifier's counters and health in this process, as `stats()` returns it.
 
-    ready: whether the keys, any revocation list and any list of tenants are loaded and usable. A
-        tenant's own keys do not count, here or under `keys`.
+    ready: whether the keys, and any revocation list, registry or list of tenants, are loaded and
+        usable. A tenant's own keys do not count, here or under `keys`.
     results: how many verifications ended in "ok", and how many in each error code.
     refusals: how many requests were refused with each error code.
     cached_tokens: how many verified tokens are in the cache.
@@ -34,6 +34,7 @@ class VerifierStats:
     issuers: for a `MultiIssuerVerifier`, each issuer's own snapshot. A tenant has one once its
         verifier has been built.
     tenants: the health of the list of tenants, or None if the verifier has none.
+    registry: the health of the list of machines, or None if the verifier has none.
 
     A bad token counts in `results` even on an excluded path. For a `MultiIssuerVerifier`, the
     fields hold the sums and the worst health. Neither `ready` nor `prefetch()` covers
@@ -49,10 +50,11 @@ class VerifierStats:
     introspection: SourceStats | None = None
     issuers: Mapping[str, "VerifierStats"] = field(default_factory=dict)
     tenants: SourceStats | None = None
+    registry: SourceStats | None = None
 
 
 def _restore_stats(stats: VerifierStats, values: list[object]) -> None:
-    """Unpickle a snapshot. One from version 0.3 has no value for the last field."""
+    """Unpickle a snapshot. One from an earlier version has no value for the last fields."""
     for member, value in zip_longest(fields(stats), values):
         object.__setattr__(stats, member.name, value)
 
@@ -105,6 +107,7 @@ def combine(
         refusals.update(part.refusals)
     revocations = [part.revocations for part in fixed if part.revocations]
     introspection = [part.introspection for part in fixed if part.introspection]
+    registries = [part.registry for part in fixed if part.registry]
     return VerifierStats(
         ready=all(part.ready for part in fixed) and (not tenants or tenants.list_health.ready),
         results=dict(results),
@@ -115,6 +118,7 @@ def combine(
         introspection=_combine_sources(introspection) if introspection else None,
         issuers=everyone,
         tenants=tenants.list_health if tenants else None,
+        registry=_combine_sources(registries) if registries else None,
     )
 
 

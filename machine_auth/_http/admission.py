@@ -8,7 +8,8 @@ import functools
 from collections.abc import Awaitable, Callable, MutableMapping
 from typing import Any, TypeAlias
 
-from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.identity import MachineIdentity, is_from_api_key
+from machine_auth._core.registry import PresentedKey
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.request import RequestView
 from machine_auth._http.state import AuthState
@@ -40,7 +41,10 @@ class Admission:
         self._authenticator = authenticator
         self._in_thread = in_thread
         self._request = request
-        self._token = authenticator.token_in(request, state.scheme)
+        self._token = authenticator.credential_in(request, state.scheme)
+        # A key that is taken off the list must not then be sent to an issuer, as a token.
+        if state.identity is not None and is_from_api_key(state.identity):
+            self._token = PresentedKey(self._token)
         self._latest_identity = state.identity
         state.requirements_met = set()
 

@@ -9,17 +9,19 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from machine_auth._common import options
-from machine_auth._common.errors import AuthError, ConfigurationError
+from machine_auth._common.errors import AuthError, ConfigurationError, MissingTokenError
 from machine_auth._core import hints
 from machine_auth._core.bound_tokens import AdmitsBoundTokens, is_bound
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.issuers import Issuers
+from machine_auth._core.registry import PresentedKey
 from machine_auth._core.stats import is_uncounted
 from machine_auth._environment import warn_of_idle_variables
+from machine_auth._http.api_keys import checked_api_key_header, presented_key, require_listed
 from machine_auth._http.metadata import MetadataDocument, ResourceMetadata
 from machine_auth._http.paths import ExcludedPaths, has_dots, path_variants
 from machine_auth._http.possession import Bindings, ProofOfPossession
-from machine_auth._http.refusal import Responder
+from machine_auth._http.refusal import Responder, vary_header
 from machine_auth._http.request import (
     AUTHORIZATION,
     HeaderName,
@@ -39,6 +41,8 @@ _OVERDUE_INTERVAL = 1  # for a token that is past its time, and has not been ref
 class Authenticator:
     """Applies one middleware's options. They are described on each adapter's middleware class."""
 
+    _api_key_header: HeaderName | None = None  # Pickles of earlier versions have none.
+
     def __init__(
         self,
         verifier: AnyVerifier,
@@ -51,6 +55,7 @@ class Authenticator:
         binding: Bindings = None,
         metadata: ResourceMetadata | None = None,
         on_decision: Callable[..., object] | None = None,
+        api_key_header: str | None = None,
     ) -> None:
         self.verifier = checked_verifier(verifier)
         self.issuers = issuers = Issuers.of(verifier)
@@ -73,6 +78,11 @@ class Authenticator:
                 raise ConfigurationError("DPoP uses the Authorization header: drop token_header")
             self._header = HeaderName(options.header_name("token_header", token_header))
 
+        vary = self._header.text
+        if api_key_header is not None:
+            self._api_key_header = checked_api_key_header(api_key_header, issuers)
+            vary = vary_header(api_key_header, vary)
+
         self.metadata = None
         if metadata is not None:
             members = self._possession.metadata_members() if self._possession else {}
@@ -80,7 +90,7 @@ class Authenticator:
 
         self.responder = Responder(
             issuers=issuers,
-            token_header=self._header.text,
+            vary=vary,
             schemes=self._possession.schemes if self._possession else ("Bearer",),
             metadata_url=self.metadata.url if self.metadata else None,
             on_error=on_error,
@@ -98,8 +108,8 @@ class Authenticator:
         """Verify the request's token, and decide whether the request may reach the app."""
         scheme = self._possession.scheme_of(request) if self._possession else "Bearer"
         try:
-            token = self.token_in(request, scheme)
-            identity = self._token_verifier.verify(token)
+            token = self.credential_in(request, scheme)
+            identity = self._verify(token)
             if proof_check := self._check_binding(request, scheme, token, identity):
                 run(proof_check)
         except AuthError as failure:
@@ -110,8 +120,8 @@ class Authenticator:
         """Like `authenticate`, but never blocks the event loop."""
         scheme = self._possession.scheme_of(request) if self._possession else "Bearer"
         try:
-            token = self.token_in(request, scheme)
-            identity = await self._token_verifier.averify(token)
+            token = self.credential_in(request, scheme)
+            identity = await self._averify(token)
             if proof_check := self._check_binding(request, scheme, token, identity):
                 await arun(proof_check)
         except AuthError as failure:
@@ -136,14 +146,24 @@ class Authenticator:
         variants = ("/" + each.removeprefix("/") for each in path_variants((path,)))
         return not any(each in self.excluded for each in variants)
 
-    def token_in(self, request: RequestView, scheme: str) -> str:
-        """Return the request's token, or raise."""
+    @property
+    def token_header(self) -> str:
+        """The name of the header that holds the token."""
+        return self._header.text
+
+    def credential_in(self, request: RequestView, scheme: str) -> str:
+        """Return the request's token. If it has none, return its `PresentedKey`, or raise."""
         header = request.header(self._header)
-        if self._has_custom_header:
-            return token_in_custom_header(header, self._header)
-        if self._possession is not None:
-            return self._possession.token_in(header, scheme)
-        return bearer_token(header)
+        try:
+            if self._has_custom_header:
+                return token_in_custom_header(header, self._header)
+            if self._possession is not None:
+                return self._possession.token_in(header, scheme)
+            return bearer_token(header)
+        except MissingTokenError as error:
+            if self._api_key_header is None:
+                raise
+            return presented_key(request, self._api_key_header, error)
 
     async def areverify(
         self, token: str, request: RequestView, state: AuthState
@@ -151,7 +171,7 @@ class Authenticator:
         """Raise AuthError if an admitted request would be refused now. It needs no new proof."""
         previous = is_uncounted.set(True)
         try:
-            identity = await self._token_verifier.averify(token)
+            identity = await self._averify(token)
         finally:
             is_uncounted.reset(previous)
         self._check_requirements_again(identity, request, state)
@@ -161,7 +181,7 @@ class Authenticator:
         """Like `areverify`, for a request that `authenticate` has admitted. It may block."""
         previous = is_uncounted.set(True)
         try:
-            identity = self._token_verifier.verify(token)
+            identity = self._verify(token)
         finally:
             is_uncounted.reset(previous)
         self._check_requirements_again(identity, request, state)
@@ -188,6 +208,18 @@ class Authenticator:
             if seconds > 0:
                 return min(seconds + _TIMER_SLACK, interval)
         return min(_OVERDUE_INTERVAL, interval)
+
+    def _verify(self, credential: str) -> MachineIdentity:
+        if not isinstance(credential, PresentedKey):
+            return self._token_verifier.verify(credential)
+        run(require_listed(credential, self._api_key_header, self.issuers))
+        return self.verifier.verify(credential)
+
+    async def _averify(self, credential: str) -> MachineIdentity:
+        if not isinstance(credential, PresentedKey):
+            return await self._token_verifier.averify(credential)
+        await arun(require_listed(credential, self._api_key_header, self.issuers))
+        return await self.verifier.averify(credential)
 
     def _choose_token_verifier(self) -> AnyVerifier | AdmitsBoundTokens:
         """Only with a `binding`, whose proof we then check, may a bound token pass the verifier."""

@@ -72,7 +72,7 @@ class Responder:
 
     # Pickles hold these fields by their position, so add any new one at the end.
     issuers: Issuers
-    token_header: str  # the name that every response lists in Vary
+    vary: str  # the headers that may hold a credential, which every response lists in Vary
     schemes: tuple[str, ...]  # those that a challenge offers: Bearer, DPoP or both
     metadata_url: str | None
     on_error: Callable[..., object] | None
@@ -132,15 +132,16 @@ def _error_parameters(error: AuthError, failure: AuthError | None) -> list[str]:
     return ['error="invalid_token"']
 
 
-def vary_header(token_header: str, *present: str) -> str:
-    """Return the value of Vary, given those that the app has set.
+def vary_header(ours: str, *present: str) -> str:
+    """Return the value of Vary, given our own and those that the app has set.
 
     Every response depends on the token, so no cache may give it to a request with another token.
     The result is one value, because some caches read only one Vary header.
     """
     if not present:
-        return token_header
+        return ours
     names = [name for value in present for name in map(str.strip, value.split(",")) if name]
-    if {"*", token_header.lower()}.isdisjoint(map(str.lower, names)):
-        names.append(token_header)
+    for name in ours.split(", "):
+        if {"*", name.lower()}.isdisjoint(map(str.lower, names)):
+            names.append(name)
     return ", ".join(names)

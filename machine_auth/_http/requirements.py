@@ -8,6 +8,7 @@ from typing import Any
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError, ForbiddenError
 from machine_auth._common.text import listed, quoted
+from machine_auth._core import hints
 from machine_auth._core.identity import REGISTERED_CLAIMS, MachineIdentity
 from machine_auth._core.issuers import Issuers
 
@@ -49,7 +50,7 @@ class RequiredClaims:
             return None
         return ForbiddenError(
             "claims_not_allowed",
-            f"{quoted(machine.machine_id)} has {quoted(machine.claims.get(name))} as its "
+            f"{hints.machine(machine)} has {quoted(machine.claims.get(name))} as its "
             f"{quoted(name)} claim, and needs {json.dumps(self._wanted[name])}",
         )
 
@@ -96,19 +97,19 @@ class Requirement:
         if self.issuer and machine.issuer != self.issuer:
             return ForbiddenError(
                 "machine_not_allowed",
-                f"{quoted(machine.machine_id)} is from {quoted(machine.issuer)}, "
+                f"{hints.machine(machine)} is from {quoted(machine.issuer)}, "
                 f"not from {quoted(self.issuer)}",
             )
         if self.machines and machine.machine_id not in self.machines:
             return ForbiddenError(
                 "machine_not_allowed",
-                f"{quoted(machine.machine_id)} is not among {listed(self.machines)}",
+                f"{hints.machine(machine)} is not among {listed(self.machines)}",
             )
         # A tenant's issuer can mint any id, so an id alone never names a tenant's machine.
         if self.machines and not self.issuer and issuers.is_tenant_machine(machine):
             return ForbiddenError(
                 "machine_not_allowed",
-                f"{quoted(machine.machine_id)} is from the tenant {quoted(machine.issuer)}, and "
+                f"{hints.machine(machine)} is from the tenant {quoted(machine.issuer)}, and "
                 "machines match a tenant's only if its issuer is named too",
             )
         held = machine.permissions
@@ -119,7 +120,7 @@ class Requirement:
         if not is_permitted:
             return ForbiddenError(
                 "insufficient_permissions",
-                f"{quoted(machine.machine_id)} needs {'one' if self.one_is_enough else 'all'} of "
+                f"{hints.machine(machine)} needs {'one' if self.one_is_enough else 'all'} of "
                 f"{listed(self.permissions)}, and holds {listed(tuple(sorted(held)))}",
                 permissions=self.permissions,
             )

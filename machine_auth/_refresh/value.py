@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SourceStats:
-    """The health of the keys, the revocation list or introspection.
+    """The health of the keys, of a list that is kept fresh, or of introspection.
 
     `fetches` counts finished attempts, `failures` among them. `age` is in seconds, and None for
     what was never fetched. `last_error` is None unless the latest attempt failed.
@@ -77,6 +77,7 @@ class RefreshedValue(ForkSafe, Generic[T]):
         after which to retry, and the cause.
     time_limit: that of the `Deadline` under which `load` must do its work.
     logs_repeated_failures: if False, only the first of several failures in a row is logged.
+    failure_log_level: the level at which it is.
     """
 
     def __init__(
@@ -88,6 +89,7 @@ class RefreshedValue(ForkSafe, Generic[T]):
         *,
         time_limit: float,
         logs_repeated_failures: bool = True,
+        failure_log_level: int = logging.WARNING,
     ) -> None:
         super().__init__()
         self.executor: Executor | None = None  # Without one, each load has a thread of its own.
@@ -97,6 +99,7 @@ class RefreshedValue(ForkSafe, Generic[T]):
         self._make_error = make_error
         self._time_limit = time_limit
         self._logs_repeated_failures = logs_repeated_failures
+        self._failure_log_level = failure_log_level
         self._stopwatch = Stopwatch()
         self._value: T | None = None
         self._running: _RunningLoad | None = None
@@ -147,10 +150,22 @@ class RefreshedValue(ForkSafe, Generic[T]):
         if failure := self._failure:
             raise self._error(failure)
 
-    def cause_of_failure(self) -> BaseException | None:
-        """Return the exception behind the latest load's failure. Its message may hold a secret."""
-        failure = self._failure
-        return None if failure is None else failure.__cause__
+    def reload(self) -> Waiting[None]:
+        """Wait for a load that begins after this call, and raise if it fails, with its cause."""
+        self.expire()
+        try:
+            yield from self.get()
+            self.raise_if_failing()
+        except Exception as error:
+            # Only here, since a request's error may be logged, and the cause may hold a secret.
+            raise error from (self._failure.__cause__ if self._failure else None)
+
+    def load_now(self, load: Callable[[], LoadResult[T]]) -> None:
+        """Get the first value on this thread, before anyone else has this object."""
+        result = load()
+        now = self._stopwatch.now()
+        self._value, self._fetches = result.value, 1
+        self._policy.succeeded(Attempt(started_at=now, deadline=now), now, result.lifetime)
 
     def expire(self) -> None:
         """Make the next request wait for a load that begins after this call."""
@@ -266,7 +281,7 @@ class RefreshedValue(ForkSafe, Generic[T]):
         if is_late:
             logger.info("the process stood still while it fetched %s: %s", self._what, failure)
         elif self._logs_repeated_failures or self._policy.failures_in_a_row <= 1:
-            logger.warning("could not get %s: %s", self._what, failure)
+            logger.log(self._failure_log_level, "could not get %s: %s", self._what, failure)
 
 
 def as_load_error(error: BaseException) -> LoadError:

@@ -218,7 +218,7 @@ async def _aprocess_view(request: HttpRequest, view: Any, *_: Any) -> None:
 
 def _add_vary(state: AuthState, response: Any) -> Any:
     present = [response["Vary"]] if "Vary" in response else []
-    response["Vary"] = vary_header(state.responder.token_header, *present)
+    response["Vary"] = vary_header(state.responder.vary, *present)
     return response
 
 

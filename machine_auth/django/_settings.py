@@ -37,6 +37,7 @@ _IMPORTABLE_KEYS = (
     "INTROSPECTION",
     "BINDING",
     "METADATA",
+    "REGISTRY",
 )
 _OURS = "machine_auth.django._middleware.MachineAuthMiddleware"
 # These set request.user, so after us they would turn a machine into the cookie's user.
@@ -132,7 +133,10 @@ def _resolved(key: str, value: object) -> Any:
         try:
             return import_string(value)
         except ImportError as error:
-            raise ConfigurationError(f"{key} is not a dotted path that can be imported") from error
+            message = f"{key} is not a dotted path that can be imported"
+            if key == "REGISTRY":
+                message += ': for a file, write MachineRegistry("machines.toml")'
+            raise ConfigurationError(message) from error
     return value
 
 

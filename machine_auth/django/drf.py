@@ -54,6 +54,7 @@ _NOT_OURS = (
     "unsupported_algorithm",
     "wrong_issuer",
     "not_a_machine",
+    "unknown_api_key",
 )
 
 
@@ -65,8 +66,8 @@ class MachineAuthentication(BaseAuthentication):
     middleware.
 
     A request without a bearer token goes on to the next authentication class. So does a person's
-    bearer token, if `REQUIRED` is False or the path is excluded. On a path that a rule covers, no
-    later class is tried.
+    bearer token or an unknown API key, if `REQUIRED` is False or the path is excluded. On a path
+    that a rule covers, no later class is tried.
 
     A token is not a machine's if it has another issuer or algorithm, if it is not a JWT and the
     issuer does not confirm it as an opaque token, or if it is a person's token from your own
@@ -91,7 +92,7 @@ class MachineAuthentication(BaseAuthentication):
         """
         state, view = state_for(request), (request.parser_context or {}).get("view")
         headers = getattr(view, "headers", {})
-        headers["Vary"] = vary_header(state.responder.token_header, headers.get("Vary", ""))
+        headers["Vary"] = vary_header(state.responder.vary, headers.get("Vary", ""))
         # With the middleware, a request that is served a document or is rejected never gets here.
         if state.document is not None:
             raise _as_api_exception(state.document, view, code=None)
@@ -199,10 +200,12 @@ def _is_persons_token(failure: AuthError, issuers: Issuers) -> bool:
     """Tell whether a refused token is a person's. If unsure, treat it as a machine's."""
     if failure.code in _NOT_OURS or failure._machine_auth_is_no_machine:
         return True
+    identity = failure._machine_auth_identity
+    if identity is None:
+        return failure.code == "registry_unavailable"  # before we could tell if it is an API key
     # Where the user's `check` is the only test for a machine, it is asked here and no sooner. So it
     # sees a refused token only if the answer is needed.
-    identity = failure._machine_auth_identity
-    engine = None if identity is None else issuers.engine_for(identity.issuer)
+    engine = issuers.engine_for(identity.issuer)
     if engine is None or engine.check is None or not engine.rules.only_check_tells_machines:
         return False
     try:

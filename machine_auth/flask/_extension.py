@@ -51,6 +51,8 @@ class MachineAuth:
     metadata: a `ResourceMetadata`, which tells callers where to get a token (RFC 9728).
     on_decision: a function that is called once for each request, for audit logs and metrics. It
         takes the same request as `on_error`, and a `Decision`. It may be async.
+    api_key_header: the name of a header in which a request without a token may send one of the
+        registry's API keys, bare or after one word. A key after `Bearer` needs no option.
 
     An `after_request` or teardown hook that relies on a `before_request` function may fail for a
     refused request. The caller still gets the refusal, and the failure is logged once. But the
@@ -70,6 +72,7 @@ class MachineAuth:
         binding: Bindings = None,
         metadata: ResourceMetadata | None = None,
         on_decision: Callable[[flask.Request, Decision], object] | None = None,
+        api_key_header: str | None = None,
     ) -> None:
         if verifier is None:
             raise ConfigurationError("MachineAuth needs a verifier: pass verifier=Verifier(...)")
@@ -83,6 +86,7 @@ class MachineAuth:
             binding=binding,
             metadata=metadata,
             on_decision=on_decision,
+            api_key_header=api_key_header,
         )
         if app is not None:
             self.init_app(app)
@@ -299,11 +303,11 @@ class _Hooks:
         return self._app.response_class(prepared.body, prepared.status, prepared.headers)
 
     def _add_vary(self, response: Any) -> Any:
-        token_header = self._authenticator.responder.token_header
+        ours = self._authenticator.responder.vary
         if present := response.headers.getlist("Vary"):
-            response.headers["Vary"] = vary_header(token_header, *present)
+            response.headers["Vary"] = vary_header(ours, *present)
         else:
-            response.headers.add("Vary", token_header)
+            response.headers.add("Vary", ours)
         return response
 
     def _report(self, failure: Exception) -> None:

@@ -53,7 +53,7 @@ def acting_as(
     )
     responder = Responder(
         issuers=Issuers(),
-        token_header="Authorization",
+        vary="Authorization",
         schemes=("Bearer",),
         metadata_url=None,
         on_error=None,

@@ -15,7 +15,14 @@ from machine_auth._keys.signing import ProofSigner, sign
 from machine_auth._multi_issuer import AnyVerifier, checked_verifier
 from machine_auth._refresh.waiting import run
 from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY
-from machine_auth.testing._trust import Signer, temporary_keys
+from machine_auth.testing._trust import TEST_PERMISSIONS, Signer, temporary_keys
+
+
+class _DefaultId(str):
+    """Tells a call that names no machine from one that names mch_test."""
+
+
+_DEFAULT_ID = _DefaultId("mch_test")
 
 
 class FakeIssuer:
@@ -31,7 +38,7 @@ class FakeIssuer:
 
     def create_token(
         self,
-        machine_id: str = "mch_test",
+        machine_id: str = _DEFAULT_ID,
         *,
         permissions: str | Iterable[str] = (),
         claims: Mapping[str, Any] | None = None,
@@ -42,7 +49,8 @@ class FakeIssuer:
         """Return a signed token.
 
         machine_id: the token's `sub`. For a provider preset, the default is a machine that the
-            preset accepts.
+            preset accepts. If the verifier has a `registry`, a machine that you name goes by its
+            entry. The default machine needs none, and keeps the permissions and claims given here.
         permissions: the permissions to put in the token. The verifier's `grants` still limit them.
         claims: more claims. They may replace any other claim, so you can make a bad token.
         expires_in_seconds: how long the token lives. The default is 60, or the verifier's
@@ -58,6 +66,8 @@ class FakeIssuer:
         issued_at: float = int(signer.engine.clock())
         if expired:
             issued_at -= expires_in_seconds + rules.leeway + 1
+        is_made_up = machine_id is _DEFAULT_ID and "sub" not in (claims or {})
+        skips_registry = is_made_up and signer.engine.trust.registry is not None
         if rules.provider is not None and machine_id == "mch_test":  # the default
             machine_id = rules.provider.any_machine_id(machine_id)
         payload = {
@@ -71,14 +81,17 @@ class FakeIssuer:
             **(rules.provider.markers(machine_id) if rules.provider else {}),
             **copy.deepcopy(dict(claims or {})),
         }
-        if names := checked.strings("permissions", permissions, allow_empty=True):
-            _set_permissions(payload, rules.permissions.path, list(names))
+        names = list(checked.strings("permissions", permissions, allow_empty=True))
+        if skips_registry:
+            payload[TEST_PERMISSIONS] = names
+        if names and (rules.permissions.path or not skips_registry):
+            _set_permissions(payload, rules.permissions.path, names)
         kinds = signer.engine.token_types
         return sign(
             payload, signer.key, signer.algorithm, typ="JWT" if "jwt" in kinds else str(kinds[0])
         )
 
-    def headers(self, machine_id: str = "mch_test", **options: Any) -> dict[str, str]:
+    def headers(self, machine_id: str = _DEFAULT_ID, **options: Any) -> dict[str, str]:
         """Return a dict with the Authorization header for a new token.
 
         This takes the same arguments as `create_token`.
@@ -86,7 +99,7 @@ class FakeIssuer:
         return {"Authorization": f"Bearer {self.create_token(machine_id, **options)}"}
 
     def dpop_headers(
-        self, method: str, url: str, machine_id: str = "mch_test", **options: Any
+        self, method: str, url: str, machine_id: str = _DEFAULT_ID, **options: Any
     ) -> dict[str, str]:
         """Return the Authorization and DPoP headers for one request with a new DPoP-bound token.
 
@@ -114,7 +127,8 @@ def _set_permissions(
     if path is None:
         raise ConfigurationError(
             "the verifier reads no permissions from a named claim: name a machine that its grants "
-            "cover, or pass the claims that its permissions_claim function reads"
+            "or its registry cover and give it no permissions, or pass the claims that its "
+            "permissions_claim function reads"
         )
     for name in path[:-1]:
         payload = payload.setdefault(name, {})
@@ -129,8 +143,9 @@ def fake_issuer(verifier: AnyVerifier) -> Iterator[FakeIssuer]:
     only within the block, and all of the verifier's other rules still apply to them.
 
     Within the block, the real issuer's tokens are refused. Opaque tokens are refused too, and are
-    not sent anywhere. Blocks in concurrent tasks or threads may share a verifier. For a
-    tenant, all this holds from the first token that you create for it.
+    not sent anywhere. The API keys in a `registry` still work. Blocks in concurrent tasks or
+    threads may share a verifier. For a tenant, all this holds from the first token that you create
+    for it.
 
     A nested block suspends the outer block's tokens. In Django, enter the block inside any
     `override_settings`, because a change to `MACHINE_AUTH` makes a new verifier.

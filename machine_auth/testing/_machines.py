@@ -15,7 +15,7 @@ from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.requirements import Requirement
 from machine_auth._refresh.waiting import run
 from machine_auth.testing._fake_issuer import FakeIssuer
-from machine_auth.testing._trust import PROBE_PERMISSIONS, Signer
+from machine_auth.testing._trust import TEST_PERMISSIONS, Signer
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +85,7 @@ class ProbeMachines:
 
     def token_for(self, machine: ProbeMachine) -> str:
         """Return a new token, since an earlier one might expire before a large app is done."""
-        claims = json.loads(machine.claims) | {PROBE_PERMISSIONS: sorted(machine.permissions)}
+        claims = json.loads(machine.claims) | {TEST_PERMISSIONS: sorted(machine.permissions)}
         return self._issuer.create_token(machine.name, issuer=machine.issuer, claims=claims)
 
     def _candidates(
@@ -117,7 +117,7 @@ class ProbeMachines:
         failure_reason = None
         for issuer, engine in self._engines.items():
             for name in _names_for(engine):
-                token = self._issuer.create_token(name, issuer=issuer)
+                token = self.token_for(ProbeMachine(issuer, name, frozenset(), "{}"))
                 try:
                     self._authenticator.verifier.verify(token)
                 except AuthError as error:

@@ -63,7 +63,7 @@ def _failure_with_tokens(
     machines = all_machines[middlewares[-1].authenticator]
     if machines.failure_reason is not None:
         raise CannotProbeError(f"the verifier refuses a made-up token: {machines.failure_reason}")
-    header_names = {each.authenticator.responder.token_header for each in middlewares}
+    header_names = {each.authenticator.token_header for each in middlewares}
     partial = _partial_rules(row.route, options)
     token_for = functools.cache(machines.token_for)  # most methods get the same machine
     was_tested = not requests

@@ -6,24 +6,29 @@ one begins or ends, the engine's trust is recomputed from the blocks that are op
 
 import contextlib
 import copy
+import json
 import secrets
 import threading
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from joserfc.jwk import JWKRegistry
 
-from machine_auth._core.claims import ClaimRules, PermissionRules
+from machine_auth._core.claims import ClaimRules, PermissionRules, ValidClaims
 from machine_auth._core.engine import Engine, Trust
+from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.registry import Registry, RegistryResult
 from machine_auth._keys.jwk import import_key_set
 from machine_auth._keys.key_set import KEY_KINDS
 from machine_auth._keys.signing import public_jwk
 from machine_auth._refresh.value import FixedValue
+from machine_auth._refresh.waiting import Waiting
 
-# The claim that holds the permissions of a probe's machine. No other token can have this name.
-PROBE_PERMISSIONS = f"machine_auth_probe_{secrets.token_hex(16)}"
+# This claim marks a machine that a test has made up, and holds its permissions. No other token can
+# have a claim of this name.
+TEST_PERMISSIONS = f"machine_auth_test_{secrets.token_hex(16)}"
 
 
 class _ProbePermissions(PermissionRules):
@@ -34,9 +39,33 @@ class _ProbePermissions(PermissionRules):
         vars(self).update(vars(own))
 
     def held_by(self, machine_id: str, claims: dict[str, Any]) -> frozenset[str]:
-        if PROBE_PERMISSIONS in claims:
-            return frozenset(claims[PROBE_PERMISSIONS])
+        if TEST_PERMISSIONS in claims:
+            return frozenset(claims[TEST_PERMISSIONS])
         return super().held_by(machine_id, claims)
+
+
+class _RegistryWithTestMachines:
+    """Lets a machine that a test has made up skip the list. All others go by the list."""
+
+    def __init__(self, own: Registry) -> None:
+        self._own = own
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._own, name)
+
+    def is_current(self, generation: object) -> bool:
+        return generation is self or self._own.is_current(generation)
+
+    def apply(self, valid: ValidClaims) -> Waiting[RegistryResult]:
+        given = valid.identity
+        claims = given._machine_auth_all_claims()
+        if TEST_PERMISSIONS not in claims:
+            return (yield from self._own.apply(valid))
+        permissions = given.permissions.union(claims.pop(TEST_PERMISSIONS))
+        payload = json.dumps(claims).encode()
+        claims["sub"] = given.machine_id
+        identity = MachineIdentity(claims, payload, given.audience, permissions)
+        return RegistryResult(replace(valid, identity=identity), generation=self)
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,7 +101,7 @@ def temporary_keys(
 
     for_probe: if True, tokens are not looked up in a revocation store, and need not be bound. The
         probe tests routes and not tokens, and the stores for both may be on the network. A token
-        may also choose its permissions, with the claim PROBE_PERMISSIONS.
+        may also choose its permissions, with the claim TEST_PERMISSIONS.
     """
     signers = _signers_for(engines)
     with _lock:
@@ -120,6 +149,7 @@ def _update_trust(engine: Engine) -> None:
         FixedValue(keys),
         introspector=None,
         revocations=None if for_probe else own.revocations,
+        registry=None if own.registry is None else _RegistryWithTestMachines(own.registry),
         waives_binding=for_probe,
     )
 

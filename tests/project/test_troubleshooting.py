@@ -8,7 +8,7 @@ from fastapi import FastAPI
 from starlette.middleware.cors import CORSMiddleware
 from starlette.testclient import TestClient
 
-from machine_auth import ConfigurationError, Verifier
+from machine_auth import ConfigurationError, MachineRegistry, Verifier
 from machine_auth.fastapi import (
     MachineAuthMiddleware,
     machine_identity,
@@ -86,6 +86,7 @@ def assert_explained(caplog, server):
         ("insufficient_permissions", "POST", {"scope": "jobs:write"}, {}),
         ("insufficient_permissions", "POST", {"permissions": ["jobs:write"]}, {"grants": GRANTS}),
         ("machine_not_allowed", "DELETE", {}, {}),
+        ("machine_not_allowed", "GET", {}, {"registry": MachineRegistry(lambda: {"machines": {}})}),
     ],
 )
 def test_claims_that_do_not_fit(assert_explained, signer, code, method, claims, options):

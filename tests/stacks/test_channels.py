@@ -27,6 +27,7 @@ from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.django import get_identity, requires_permissions
 from tests.support.apps import DJANGO_MIDDLEWARE
 from tests.support.calling import messages_from, scope_for
+from tests.support.registries import KEY, OTHER_KEY, Table
 from tests.support.tokens import Signer
 
 APP = "tests.stacks.served_apps:channels"
@@ -95,6 +96,24 @@ def test_decorators_on_consumers(signer, base, place):
 
     assert asyncio.run(outcome(signer.bearer(permissions="read"))) == (True, "mch_cron")
     assert asyncio.run(outcome(signer.bearer())) == (place == "receive", 1008)
+
+
+def test_consumer_knows_the_machine_of_an_api_key(signer):
+    router = URLRouter([path("", needs_read(Async.as_asgi()))])
+    verifier = signer.verifier(registry=Table().registry())
+    app = MachineAuthMiddleware(router, verifier, api_key_header="X-API-Key")
+
+    async def machine_of(key):
+        client = WebsocketCommunicator(app, "/", [(b"x-api-key", key.encode())])
+        is_open, _ = await client.connect(30)
+        if not is_open:
+            return None
+        await client.send_to("hello")
+        machine_id = await client.receive_from(30)
+        await client.disconnect()
+        return machine_id
+
+    assert [asyncio.run(machine_of(key)) for key in (KEY, OTHER_KEY)] == ["legacy", None]
 
 
 def protect(app):

@@ -114,6 +114,18 @@ def objects_of_0_4(pem):
     yield "aws", BY_NAME["aws"].build(keys=StaticKeys(pem))
 
 
+def objects_of_0_5(pem, token):
+    from tests.support.registries import KEY, usual_document
+
+    registry = machine_auth.MachineRegistry(usual_document, claims="org")
+    verifier = Verifier(ISSUER, keys=StaticKeys(pem), registry=registry)
+    with_keys = wsgi.MachineAuthMiddleware(
+        plain_wsgi, MultiIssuerVerifier(verifier), api_key_header="X-API-Key"
+    )
+    yield "registry", (with_keys, registry, verifier.stats())
+    yield "listed identities", (verifier.verify(token), verifier.verify(KEY))
+
+
 def main():
     """The working folder holds the package and a pod's files, and the pickles are left there."""
     release, pem, token, keys_url, *urls = sys.argv[1:]
@@ -123,6 +135,8 @@ def main():
     objects = dict(objects_of_0_3(pem, token, keys_url, *urls))
     if Version(machine_auth.__version__) >= Version("0.4"):
         objects.update(objects_of_0_4(pem))
+    if release == "today":
+        objects.update(objects_of_0_5(pem, token))
     pickles = {name: pickle.dumps(each) for name, each in objects.items()}
     pickles.update(decorators())
     pickles.update(apps(APPS_OF_TODAY if release == "today" else APPS, keys_url))
