@@ -88,7 +88,12 @@ def test_no_documented_variable_is_called_unknown(monkeypatch, caplog):
     for name in names:
         monkeypatch.setenv(name, "60")
     Verifier.from_env(
-        issuer=ISSUER, jwks_url=None, grants=None, introspection=None, revocations=None
+        registry=None,
+        issuer=ISSUER,
+        jwks_url=None,
+        grants=None,
+        introspection=None,
+        revocations=None,
     )
     assert caplog.records == []
 
