@@ -27,6 +27,7 @@ PARTS = {
     "hanging-tenants": "tenants:hanging_key_servers",
     "outage": "outage:hanging_key_server",
     "rules": "per_call:many_rules",
+    "registry": "registry:registry",
     "providers": "providers:repeated_token",
     "routes": "routes:many_routes",
     "refusals": "per_call:refusals",

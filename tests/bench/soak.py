@@ -1,5 +1,7 @@
 """Real servers under mixed traffic, while the issuer rotates its key, goes down and comes back.
 
+Meanwhile the file of machines is rewritten all the time, and is broken during the outage.
+
 python -m tests.bench.soak
 """
 
@@ -11,12 +13,15 @@ import itertools
 import select
 import subprocess
 import sys
+import tempfile
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from examples.demo import servers
 from tests.support.http_server import Server, reply
+from tests.support.registries import KEY, OTHER_KEY, keys, write_list
 from tests.support.tokens import Signer
 
 TTL, COOLDOWN = 1.0, 0.5
@@ -24,7 +29,8 @@ CLIENTS = 6
 STREAMS = 100  # that are held open with tokens of each key, on the ASGI server
 MAX_PHASE_SECONDS = 180
 MAX_GROWTH_MB = 5
-MAX_EXTRA_THREADS = 4  # a fetch has two, and may overlap with the end of the one before
+# A load of the keys or of the registry has two, and may overlap with the end of the one before.
+MAX_EXTRA_THREADS = 2 * 4
 GUNICORN = ("gunicorn", "tests.support.fleet_apps:wsgi", "--preload", "--workers", "2")
 # The number of processes, and the command.
 SERVERS = {
@@ -135,6 +141,34 @@ class Streams:
         return len(readable)
 
 
+class ChangingRegistry:
+    """A file that is replaced five times in each `ttl`, and never has the same content twice."""
+
+    def __init__(self, stack):
+        self.path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "machines.toml")
+        self.machines = {"mch_cron": {}, "mch_leaving": {}, "legacy": {"api_keys": keys(KEY)}}
+        self.is_broken, self._lock, self._versions = False, threading.Lock(), itertools.count()
+        self.change()
+        stop = threading.Event()
+
+        def keep_changing():
+            while not stop.wait(TTL / 5):
+                self.change()
+
+        writer = threading.Thread(target=keep_changing)
+        writer.start()
+        stack.callback(writer.join)
+        stack.callback(stop.set)
+
+    def change(self, *, is_broken=None, **entries):
+        """An entry of None takes a machine off the list."""
+        with self._lock:
+            self.is_broken = self.is_broken if is_broken is None else is_broken
+            self.machines = {k: v for k, v in (self.machines | entries).items() if v is not None}
+            filler = {"typo" if self.is_broken else "name": f"version {next(self._versions)}"}
+            write_list(self.path, self.machines | {"mch_filler": filler})
+
+
 def soak(server_name, requests):
     processes, *command = SERVERS[server_name]
     old, new = Signer("old"), Signer("new")
@@ -143,10 +177,20 @@ def soak(server_name, requests):
     bad += [("invalid", token) for token in invalid + tokens_of(new, 4, exp=1)]
     by_old, by_new = ([("valid", token) for token in tokens_of(key, 100)] for key in (old, new))
     withdrawn = [("invalid", token) for _, token in by_old[:20]]  # cached until now
+    leaving = [KEY, *tokens_of(new, 4, sub="mch_leaving")]
+    by_old.append(("valid", KEY))
+    joined = [("valid", each) for each in (OTHER_KEY, *tokens_of(new, 4, sub="mch_joining"))]
+    withdrawn += [("invalid", each) for each in leaving]
 
-    with Server() as issuer, contextlib.ExitStack() as connections:
+    with (
+        Server() as issuer,
+        contextlib.ExitStack() as files,
+        contextlib.ExitStack() as connections,
+    ):
         issuer.publish(old)
+        registry = ChangingRegistry(files)
         env = {"KEYS_URL": issuer.url, "KEYS_TTL": str(TTL), "KEYS_COOLDOWN": str(COOLDOWN)}
+        env["REGISTRY"] = str(registry.path)
         with (
             servers.web_server(*command, env=env, stderr=subprocess.DEVNULL) as server,
             connections,
@@ -162,15 +206,20 @@ def soak(server_name, requests):
             before, threads_before = traffic.processes(), max(n for _, n in traffic.processes())
             issuer.publish(old, new)
             phase("published", by_old)
-            phase("switched", by_old + by_new)
+            registry.change(mch_joining={}, legacy={"api_keys": keys(KEY, OTHER_KEY)})
+            phase("switched", by_old + by_new + [("valid", each) for each in leaving])
             new_streams = Streams(server.url, by_new[:streams], connections)
             ended_early = old_streams.ended()
             issuer.publish(new)
+            registry.change(mch_leaving=None, legacy={"api_keys": keys(OTHER_KEY)})
+            by_new += joined
             phase("withdrawing", by_new)
             phase("withdrawn", by_new + withdrawn)
             left_open = streams - old_streams.ended()
             issuer.behaviour = reply(status=503)
+            registry.change(is_broken=True)
             phase("outage", by_new + withdrawn, seconds=TTL * 3)
+            registry.change(is_broken=False)
             issuer.publish(new)
             phase(
                 "back",
@@ -192,7 +241,7 @@ def soak(server_name, requests):
         seconds=round(seconds),
         valid_refused=traffic.count(lambda kind, status: kind == "valid" and status != 200),
         invalid_admitted=traffic.count(
-            lambda kind, status: kind != "valid" and status not in (401, 503)
+            lambda kind, status: kind != "valid" and status not in (401, 403, 503)
         ),
         junk_statuses=dict(junk_statuses),
         fetches=len(issuer.requests),

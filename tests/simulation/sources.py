@@ -9,11 +9,19 @@ from urllib.parse import parse_qs
 
 import httpx
 
-from machine_auth import MultiIssuerVerifier, RemoteKeys, StaticKeys, Tenants, Verifier
+from machine_auth import (
+    MachineRegistry,
+    MultiIssuerVerifier,
+    RemoteKeys,
+    StaticKeys,
+    Tenants,
+    Verifier,
+)
 from machine_auth.client import MachineTokenAuth, Token, TokenRequestError
 from machine_auth.introspection import OAuthIntrospection
 from machine_auth.revocation import RevocationList, Revocations, RevocationStoreError
 from tests.simulation.server import CREDENTIALS, ServerError
+from tests.support.registries import keys
 from tests.support.tenants import issuer_of
 from tests.support.tokens import ISSUER, LATER, Signer, aoutcome
 
@@ -111,6 +119,24 @@ class ListedTenants(Source):
         return token_of(issuer=issuer_of(name))
 
 
+class ListedMachines(Source):
+    max_backoff, longest_hang, retry_afters = Source.lifetime, 4, (0,)
+    loads_never_overlap = True
+
+    def connect(self, server):
+        def load():
+            return {"machines": {f"mch_{n}": {"api_keys": keys(n)} for n in server.call()}}
+
+        registry = MachineRegistry(
+            load, ttl=self.lifetime, max_stale=self.max_stale, timeout=self.time_limit
+        )
+        self.verifier = Verifier(ISSUER, keys=StaticKeys(jwk_of("a")), registry=registry)
+
+    def token(self, name):
+        """Half of the machines send an API key, which is their name."""
+        return name if name in CREDENTIALS[::2] else token_of(sub=f"mch_{name}")
+
+
 class Introspected(Source):
     unknown_per_second, longest_hang = 1, None
 
@@ -164,6 +190,7 @@ SOURCES = {
     "keys": Keys,
     "revocations": Revoked,
     "tenants": ListedTenants,
+    "registry": ListedMachines,
     "introspection": Introspected,
     "caller": CallersToken,
 }

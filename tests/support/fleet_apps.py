@@ -7,7 +7,7 @@ import werkzeug
 
 import machine_auth.asgi
 import machine_auth.wsgi
-from machine_auth import RemoteKeys, Verifier
+from machine_auth import MachineRegistry, RemoteKeys, Verifier
 from tests.support.tokens import ISSUER
 
 
@@ -29,7 +29,12 @@ async def endless_events(scope, receive, send):
 
 if "KEYS_URL" in os.environ:
     timing = {name: float(os.environ[f"KEYS_{name.upper()}"]) for name in ("ttl", "cooldown")}
-    verifier = Verifier(ISSUER, keys=RemoteKeys(os.environ["KEYS_URL"], **timing))
+    path = os.environ.get("REGISTRY")
+    verifier = Verifier(
+        ISSUER,
+        keys=RemoteKeys(os.environ["KEYS_URL"], **timing),
+        registry=MachineRegistry(path, ttl=timing["ttl"]) if path else None,
+    )
 else:
     verifier = Verifier.from_env()
 verifier.prefetch()  # before the fork, under --preload
