@@ -10,6 +10,7 @@ from machine_auth._cli import serve
 from machine_auth._cli.console import Exit
 from machine_auth._common import options, urls
 from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.pasted import json_fault
 from machine_auth._common.text import quoted
 from machine_auth._common.variables import from_environment
 from machine_auth.issuer._clerk.claims import DEFAULT_EXPIRY, build_claims, checked_machine_id
@@ -90,7 +91,7 @@ def _parse_claim(argument: str) -> tuple[str, object]:
         return name, text
     try:
         return name[:-1], json.loads(text)
-    except (ValueError, RecursionError):
+    except (ValueError, RecursionError) as error:
         raise ConfigurationError(
-            f"--claim {quoted(name[:-1])}: what follows := is not JSON"
+            f"--claim {quoted(name[:-1])}: what follows := is not JSON ({json_fault(error)})"
         ) from None

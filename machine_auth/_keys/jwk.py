@@ -10,9 +10,16 @@ from joserfc.errors import JoseError
 from joserfc.jwk import JWKRegistry
 from joserfc.util import urlsafe_b64encode
 
+from machine_auth._common.pasted import json_fault
 from machine_auth._common.text import decoded, quoted, unwrapped
 from machine_auth._keys.key_set import KEY_KINDS, KeySet, PublicKey, canonical
-from machine_auth._keys.pem import PRIVATE_KEY, UnusableKeyError, from_base64, jwk_from_der
+from machine_auth._keys.pem import (
+    PRIVATE_KEY,
+    UnusableKeyError,
+    from_base64,
+    jwk_from_der,
+    key_text,
+)
 
 logger = logging.getLogger("machine_auth")
 
@@ -23,6 +30,20 @@ _PUBLIC_MEMBERS = {"RSA": ("n", "e"), "EC": ("x", "y"), "OKP": ("x",)}
 _PRIVATE_MEMBERS = ("d", "p", "q", "dp", "dq", "qi")
 
 
+def document_or_pem(source: object) -> Mapping[str, Any] | str:
+    """Read a key as a user gives it, public or private. Return its JSON object, or else its PEM."""
+    if isinstance(source, Mapping):
+        return source
+    if not isinstance(source, str | bytes):
+        raise UnusableKeyError(f"it is a {type(source).__name__}, not a str, bytes or dict")
+    text = key_text(source)
+    # JSON may hold a PEM in a string, and the lines above a PEM may hold a brace.
+    starts_as_json = unwrapped(text).startswith("{") or _FENCE.match(text)
+    if starts_as_json or ("{" in text and "-----BEGIN" not in text):
+        return parse_document(text)
+    return text
+
+
 def parse_document(source: str | bytes) -> dict[str, Any]:
     """Read a JSON object, whatever its encoding."""
     whole = decoded(source)
@@ -30,11 +51,13 @@ def parse_document(source: str | bytes) -> dict[str, Any]:
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:
-        if is_markdown_code_block(whole):
+        if _FENCE.match(whole):
             problem = ", because it is in a Markdown fence: remove its first and last lines"
-        elif text.startswith("{"):
-            at = json.JSONDecodeError(error.msg, whole, whole.index(text) + error.pos)
-            problem = f" ({error.msg.removesuffix(' at')} at line {at.lineno}, column {at.colno})"
+        elif not text:
+            problem = ", because it is empty"
+        else:
+            in_whole = json.JSONDecodeError(error.msg, whole, whole.index(text) + error.pos)
+            problem = f" ({json_fault(in_whole)})"
     except (ValueError, RecursionError):
         pass
     if not isinstance(document, dict):
@@ -50,11 +73,6 @@ def refuse_map_of_pems(document: Mapping[str, Any]) -> None:
             "it maps key ids to PEM, as Google's v1 certificates do: use the JWKS URL instead, "
             "https://www.googleapis.com/oauth2/v3/certs (for IAP, .../public_key-jwk)"
         )
-
-
-def is_markdown_code_block(text: str) -> bool:
-    """Tell whether this is JSON as a chat or a README shows it."""
-    return bool(_FENCE.match(text))
 
 
 def import_key_set(entries: object) -> KeySet:

@@ -3,7 +3,7 @@
 import base64
 import contextlib
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 from cryptography import x509
 from cryptography.exceptions import InternalError, UnsupportedAlgorithm
@@ -14,7 +14,10 @@ from cryptography.hazmat.primitives.serialization import (
     load_pem_public_key,
 )
 
-_BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]{1,40})-----([^-]*)-----END \1-----")
+from machine_auth._common.text import decoded, unwrapped
+
+_BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]{1,40})-----((?:[^-]++|-(?!----))*+)-----END \1-----")
+_HEADER_LINE = re.compile(r"^[\w-]+:.*", re.MULTILINE)  # RFC 1421 4.6
 _PRIVATE_BLOCK = re.compile(r"BEGIN [A-Z ]{0,20}PRIVATE KEY")
 _OPENSSH = re.compile(r"(?:sk-)?(?:ssh|ecdsa-sha2)-\S+ AAAA|---- BEGIN SSH2 PUBLIC KEY")
 _LAYOUT = re.compile(r"""\s|\\+[nr]|["']""")
@@ -27,7 +30,7 @@ _OKP_CURVES: dict[str, Any] = {
 }
 # What cryptography raises for bytes that are not what it was asked to load. It warns of a faulty
 # certificate, which is raised where warnings are errors.
-_UNREADABLE = (ValueError, UnsupportedAlgorithm, InternalError, x509.InvalidVersion, UserWarning)
+UNREADABLE = (ValueError, UnsupportedAlgorithm, InternalError, x509.InvalidVersion, UserWarning)
 
 
 class UnusableKeyError(Exception):
@@ -37,26 +40,55 @@ class UnusableKeyError(Exception):
 PRIVATE_KEY = "it is a private key, which must stay with the issuer: give the public key"
 
 
-def jwks_from_pem(text: str) -> list[dict[str, Any]]:
-    """Read PEM blocks, one bare base64 body, or base64 of a whole PEM."""
+class Block(NamedTuple):
+    """One PEM block. A body that came without its BEGIN and END lines has no label."""
+
+    label: str | None
+    body: str
+
+    def may_be(self, kind: str) -> bool:
+        """Tell whether the label allows for this kind of content, such as "PRIVATE KEY"."""
+        return self.label is None or self.label.endswith(kind)
+
+    def der(self) -> bytes:
+        """Decode the body, however its line breaks were written."""
+        return from_base64(_LAYOUT.sub("", _HEADER_LINE.sub("", self.body)))
+
+
+def key_text(source: str | bytes) -> str:
+    """Return the text of a key. A whole PEM or JWK may be in base64, to fit into a variable."""
+    if not (text := unwrapped(source)):
+        raise UnusableKeyError("it is empty")
+    with contextlib.suppress(UnusableKeyError):
+        inner = decoded(from_base64(_LAYOUT.sub("", text)))
+        if "-----BEGIN" in inner or unwrapped(inner).startswith("{"):
+            return inner
+    return decoded(source)
+
+
+def pem_blocks(text: str) -> list[Block]:
+    """Split the text into its blocks, or take it for one bare body."""
     if "-----BEGIN" not in text:
-        if _OPENSSH.match(text):
-            raise UnusableKeyError(
-                "it is an OpenSSH public key: convert it with ssh-keygen -e -m PKCS8 -f FILE"
-            )
-        decoded = from_base64(_LAYOUT.sub("", text))
-        if b"-----BEGIN" not in decoded:
-            return [jwk_from_der(decoded)]
-        text = decoded.decode("latin-1")
-    if _PRIVATE_BLOCK.search(text):
-        raise UnusableKeyError(PRIVATE_KEY)
-    blocks = _BLOCK.findall(text)
+        return [Block(None, unwrapped(text))]
+    blocks = [Block(*found) for found in _BLOCK.findall(text)]
     if not blocks:
         raise UnusableKeyError("the PEM is cut short or damaged: its END line is missing")
-    keys = [body for label, body in blocks if label != "CERTIFICATE"]
-    chain = [body for label, body in blocks if label == "CERTIFICATE"]
+    return blocks
+
+
+def jwks_from_pem(text: str) -> list[dict[str, Any]]:
+    """Read the public keys in PEM blocks, or in one bare base64 body."""
+    if "-----BEGIN" not in text and _OPENSSH.match(unwrapped(text)):
+        raise UnusableKeyError(
+            "it is an OpenSSH public key: convert it with ssh-keygen -e -m PKCS8 -f FILE"
+        )
+    if _PRIVATE_BLOCK.search(text):
+        raise UnusableKeyError(PRIVATE_KEY)
+    blocks = pem_blocks(text)
+    keys = [each for each in blocks if each.label != "CERTIFICATE"]
+    chain = [each for each in blocks if each.label == "CERTIFICATE"]
     # The rest of a chain are authorities, which must not sign tokens.
-    return [jwk_from_der(from_base64(_LAYOUT.sub("", body))) for body in keys + chain[:1]]
+    return [jwk_from_der(each.der()) for each in keys + chain[:1]]
 
 
 def jwk_from_der(der: bytes) -> dict[str, Any]:
@@ -79,12 +111,12 @@ def jwk_from_der(der: bytes) -> dict[str, Any]:
 def _public_key_in(der: bytes) -> Any:
     # Some issuers put PEM where DER belongs.
     for load_key in (load_der_public_key, load_pem_public_key):
-        with contextlib.suppress(*_UNREADABLE):
+        with contextlib.suppress(*UNREADABLE):
             return load_key(der)
     for load_certificate in (x509.load_der_x509_certificate, x509.load_pem_x509_certificate):
-        with contextlib.suppress(*_UNREADABLE):
+        with contextlib.suppress(*UNREADABLE):
             return load_certificate(der).public_key()
-    with contextlib.suppress(*_UNREADABLE):
+    with contextlib.suppress(*UNREADABLE):
         with contextlib.suppress(TypeError):  # it wants a password, so it is private too
             load_der_private_key(der, None, unsafe_skip_rsa_key_validation=True)
         raise UnusableKeyError(PRIVATE_KEY)

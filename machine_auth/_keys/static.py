@@ -4,13 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from machine_auth._common.errors import ConfigurationError
-from machine_auth._common.text import decoded, unwrapped
-from machine_auth._keys.jwk import (
-    import_key_set,
-    is_markdown_code_block,
-    parse_document,
-    refuse_map_of_pems,
-)
+from machine_auth._keys.jwk import document_or_pem, import_key_set, refuse_map_of_pems
 from machine_auth._keys.pem import UnusableKeyError, jwks_from_pem
 from machine_auth._refresh.value import FixedValue
 
@@ -42,12 +36,8 @@ class StaticKeys:
 
 
 def _entries(source: object) -> object:
-    if isinstance(source, str | bytes):
-        text = unwrapped(source)
-        if not text.startswith("{") and not is_markdown_code_block(decoded(source)):
-            return jwks_from_pem(text)
-        source = parse_document(source)
-    if not isinstance(source, Mapping):
-        raise UnusableKeyError(f"it is a {type(source).__name__}, not a str, bytes or dict")
-    refuse_map_of_pems(source)
-    return source["keys"] if "keys" in source else [dict(source)]
+    content = document_or_pem(source)
+    if isinstance(content, str):
+        return jwks_from_pem(content)
+    refuse_map_of_pems(content)
+    return content["keys"] if "keys" in content else [dict(content)]

@@ -84,6 +84,15 @@ def test_the_right_secret_is_always_needed(api, method, path, wrong_kind):
 
 
 @pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"{claims:{}}", "line 1, column 2; it has no double quotes"), (b'"\xff"', "bad UTF-8")],
+)
+def test_body_that_is_not_json_says_why(api, content, message):
+    status, said = error_of(api.post("/m2m_tokens", content=content, headers=CRON))
+    assert (status, message in said) == (400, True)
+
+
+@pytest.mark.parametrize(
     ("body", "message"),
     [
         ({"token_format": "paseto"}, "token_format"),

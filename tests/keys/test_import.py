@@ -37,6 +37,7 @@ PASTINGS = {
     "spaces": lambda pem: pem.replace("\n", " "),
     "indented": lambda pem: pem.replace("\n", "\n    "),
     "literal newlines": lambda pem: pem.replace("\n", "\\r\\n"),
+    "escaped twice": lambda pem: pem.replace("\n", "\\\\n"),
     "bom": lambda pem: pem.encode("utf-8-sig"),
     "decoded bom": lambda pem: "\ufeff" + pem,
     "utf-16": lambda pem: pem.encode("utf-16"),
@@ -92,6 +93,7 @@ def test_jwk_and_jwks_work_as_dict_text_or_bytes(document):
     text = json.dumps(document)
     for source in (document, text, text.encode("utf-8-sig"), text.encode("utf-16")):
         assert result_with(source) == "ok"
+    assert result_with(base64.b64encode(text.encode())) == "ok"
 
 
 def openssh(alg):
@@ -113,7 +115,11 @@ def test_key_url_that_serves_googles_map_says_which_to_use(server):
 @pytest.mark.parametrize(
     ("source", "reason"),
     [
-        ("", "no RSA, EC or Ed25519"),
+        ("", "it is empty"),
+        ("AAAA", "no RSA, EC or Ed25519"),
+        ("// staging\n" + json.dumps(SIGNER.jwk()), "Expecting value at line 1, column 1"),
+        ("{keys:[]}", "column 2; it has no double quotes"),
+        (json.dumps([SIGNER.jwk()]), "not a JSON object"),
         ("keys/public.pem", "not the path"),
         (SIGNER.pem()[:200], "cut short"),
         (Signer("short").pem(), "1024 bits"),
@@ -128,7 +134,7 @@ def test_key_url_that_serves_googles_map_says_which_to_use(server):
         *((form, "oauth2/v3/certs") for form in (GOOGLES_MAP, json.dumps(GOOGLES_MAP))),
         (ED448, "EdDSA means Ed25519 only"),
     ],
-    ids=range(18),
+    ids=range(22),
 )
 def test_unusable_source_says_why(source, reason):
     with pytest.raises(ConfigurationError, match=reason):

@@ -8,6 +8,7 @@ from typing import Any
 from werkzeug.wrappers import Request, Response
 
 from machine_auth._common.errors import AuthError
+from machine_auth._common.pasted import json_fault
 from machine_auth._common.text import quoted
 from machine_auth._http.request import bearer_token
 from machine_auth.issuer._clerk.claims import build_claims
@@ -109,8 +110,9 @@ def _fields(request: Request, *known: str) -> dict[str, Any]:
         raise ClerkApiError(413, "request_body_too_large", "Request Entity Too Large")
     try:
         body = json.loads(data or b"{}")
-    except (ValueError, RecursionError):
-        body = None
+    except (ValueError, RecursionError) as error:
+        message = f"the body must be a JSON object ({json_fault(error)})"
+        raise ClerkApiError(400, "request_body_invalid", message) from None
     if not isinstance(body, dict):
         raise ClerkApiError(400, "request_body_invalid", "the body must be a JSON object")
     for name in body:
