@@ -32,6 +32,10 @@ _NO_KEYS = KeySet(())
 # A verifier or a preset may have made the RemoteKeys, and neither has this option itself.
 _ALLOW_HTTP = "keys=RemoteKeys(<the key set's URL>, allow_http=True)"
 JWKS_PATH = "/.well-known/jwks.json"
+_DISCOVERY_ADVICE = (
+    ". That URL is only the default: if the issuer has its keys elsewhere, use discovery with "
+    "keys=RemoteKeys.discover(issuer), or set jwks_url"
+)
 
 
 class RemoteKeys:
@@ -57,6 +61,11 @@ class RemoteKeys:
     The age of the keys includes any time for which the computer slept or was kept as a snapshot.
     Setting the system clock back does not make the keys last longer. Setting it forward makes them
     older.
+
+    The delay between retries grows from 0.5 to 30 seconds, or follows `Retry-After` for up to 5
+    minutes. A fetch that overruns `timeout` by more than a second, as in a frozen process, is not
+    taken for an outage. In a real outage, such a process waits for up to `timeout` at every other
+    retry. So does a gevent worker whose concurrent views together block it for over a second.
     """
 
     def __init__(
@@ -93,6 +102,7 @@ class RemoteKeys:
         fails. Your `headers` go to both URLs. Both well-known names are tried, after and before the
         issuer's path.
         """
+        urls.trusted_url("issuer", issuer, allow_http=True)  # so that an error names this argument
         keys = cls(issuer, **options)
         keys._machine_auth_client = keys._machine_auth_client.discovering(issuer)
         return keys
@@ -129,6 +139,7 @@ class JWKSClient(Rebuilt):
         self._ttl = ttl
         self._cooldown = cooldown
         self._issuer = url if discover else None
+        self._is_default_url = False
         self._last_entries: object = None
         self._last_key_set: KeySet | None = None
         # None if the issuer must have keys: because of our options, or since it has shown some.
@@ -147,6 +158,10 @@ class JWKSClient(Rebuilt):
         """Return a client like this one, which takes the URL from this issuer's metadata."""
         _, options = self._arguments
         return JWKSClient(issuer, discover=True, fallback=fallback, **options)
+
+    def note_default_url(self) -> None:
+        """Record that the user has not chosen the URL, so the keys may well be elsewhere."""
+        self._is_default_url = True
 
     def allow_no_keys(self, issuer_has_keys: Callable[[SendRequest], bool]) -> None:
         """Serve an empty set if the URL has no keys, and this function knows of none either."""
@@ -192,7 +207,9 @@ class JWKSClient(Rebuilt):
 
     def _key_set_in(self, reply: Reply) -> KeySet:
         if reply.status != 200:
-            raise LoadError(reply.describe(), retry_after=reply.retry_after)
+            raise LoadError(
+                reply.describe() + self._advice_on(reply), retry_after=reply.retry_after
+            )
         try:
             document = parse_document(reply.body)
             refuse_map_of_pems(document)
@@ -202,8 +219,14 @@ class JWKSClient(Rebuilt):
                 self._last_key_set = import_key_set(entries)
                 self._last_entries = entries
         except UnusableKeyError as reason:
-            raise LoadError(f"the reply is not a usable key set: {reason}") from None
+            advice = self._advice_on(reply)
+            raise LoadError(f"the reply is not a usable key set: {reason}{advice}") from None
         return self._last_key_set
+
+    def _advice_on(self, reply: Reply) -> str:
+        """Suggest discovery, unless this looks like an outage or the URL has had keys."""
+        is_outage = reply.status == 429 or reply.status >= 500 or self._last_key_set is not None
+        return _DISCOVERY_ADVICE if self._is_default_url and not is_outage else ""
 
     def _lifetime_of(self, reply: Reply) -> float:
         max_age = _MAX_AGE.search(reply.headers.get("Cache-Control", ""))
@@ -238,9 +261,12 @@ def key_source(
         try:
             keys = RemoteKeys(issuer.rstrip("/") + JWKS_PATH if jwks_url is None else jwks_url)
         except ConfigurationError as error:
-            raise ConfigurationError(f"{'jwks_url' if jwks_url else 'issuer'}: {error}") from None
-        if jwks_url is None and issuer_has_keys is not None:
-            keys._machine_auth_client.allow_no_keys(issuer_has_keys)
+            option = "issuer" if jwks_url is None else "jwks_url"
+            raise ConfigurationError(f"{option}: {error}") from None
+        if jwks_url is None:
+            keys._machine_auth_client.note_default_url()
+            if issuer_has_keys is not None:
+                keys._machine_auth_client.allow_no_keys(issuer_has_keys)
     elif jwks_url is not None:
         raise ConfigurationError("jwks_url and keys are both given: drop one")
     if isinstance(keys, RemoteKeys):

@@ -10,7 +10,7 @@ import httpx
 import pytest
 import trustme
 
-from machine_auth import ConfigurationError, RemoteKeys, __version__
+from machine_auth import ConfigurationError, RemoteKeys, Verifier, __version__
 from tests.support.clocks import library_threads, settle
 from tests.support.http_server import Server, drip, only_as, reply, stall
 from tests.support.tokens import ISSUER, Signer, outcome, refusal
@@ -260,3 +260,40 @@ def test_https_issuer_cannot_point_us_at_plain_loopback(private_ca, server):
     verifier = signer.verifier(keys=RemoteKeys.discover(issuer.url, client=client))
     assert "plain http" in refusal(verifier, signer.token()).hint
     assert server.requests == []
+
+
+@pytest.mark.parametrize(
+    ("behaviour", "is_suggested"),
+    [
+        *((reply(status=status), True) for status in (302, 401, 403, 404)),
+        (reply(b"<html>"), True),
+        (reply({"keys": []}), True),
+        *((reply(status=status), False) for status in (429, 503)),
+    ],
+)
+def test_discovery_is_suggested_if_the_default_url_has_no_keys(server, behaviour, is_suggested):
+    server.behaviour = behaviour
+    token = Signer(issuer=server.url).token()
+    by_default = refusal(Verifier(server.url), token)
+    assert ("RemoteKeys.discover(issuer)" in by_default.hint) == is_suggested
+    chosen = Verifier(server.url, jwks_url=f"{server.url}/.well-known/jwks.json")
+    assert "discover" not in refusal(chosen, token).hint
+
+
+def test_discovery_is_not_suggested_once_the_default_url_has_had_keys(server, clock):
+    signer = Signer(issuer=server.url, clock=clock)
+    server.publish(signer)
+    verifier = Verifier(server.url, clock=clock)
+    verifier.prefetch()
+    server.behaviour = reply(status=404)
+    clock.advance(5000)
+    assert refusal(verifier, signer.token()).hint.endswith("HTTP 404")
+
+
+@pytest.mark.parametrize("url", ["", "keys.example.com"])
+def test_unusable_url_is_blamed_on_the_argument_that_gave_it(url):
+    with pytest.raises(ConfigurationError, match=r"^jwks_url"):
+        Verifier(ISSUER, jwks_url=url)
+    for make in (Verifier, RemoteKeys.discover):
+        with pytest.raises(ConfigurationError, match=r"^issuer"):
+            make(url)
