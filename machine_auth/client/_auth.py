@@ -10,6 +10,7 @@ from typing import Any, Self
 import httpx
 
 from machine_auth._calls.connection import library_of
+from machine_auth._common import pasted
 from machine_auth._common.concurrency import Deadline
 from machine_auth._common.errors import ConfigurationError, LoadError
 from machine_auth._refresh.policy import Policy
@@ -17,7 +18,8 @@ from machine_auth._refresh.value import RefreshedValue
 from machine_auth._refresh.waiting import Waiting, arun, run
 from machine_auth.client._errors import TokenRequestError
 from machine_auth.client._lifetimes import ClockMonitor, LifetimeTracker
-from machine_auth.client._token import BoundToken, Token, has_dpop_nonce
+from machine_auth.client._supplied import EMPTY_FILE, NOT_UTF8
+from machine_auth.client._token import BoundToken, GrantOnlyToken, Token, has_dpop_nonce
 
 _SOURCE_TIMEOUT = 30
 # If a service refuses every token, we get a new one this often, rather than for each request.
@@ -44,10 +46,19 @@ class MachineTokenAuth(httpx.Auth):
     where Python starts no new threads, the source runs on the calling thread, without the time
     limit.
 
-    A JWT's remaining life is read from the local clock. If that clock is ahead, at most twice as
-    many tokens are minted, and a token from a file is dropped early. If it is behind, a token from
-    a file can be used after it has expired, for no longer than the clock's error. Setting the clock
-    back by more than 5 seconds renews the token.
+    A token counts as expired 3 seconds early, or a tenth of its life if that is less, because it
+    might not reach the service in time. A process that was frozen during a renewal may mint a
+    second token.
+
+    A JWT may come with quotes, a byte order mark or `Bearer` in front, or in base64.
+
+    A JWT is not used past its own `exp`, whatever `expires_in` says. Its remaining life is read
+    from the local clock, and from the `Date` of an OAuth issuer's reply. If the local clock is
+    ahead, at most twice as many tokens are minted, and a token from a file is dropped early. If it
+    is behind, a token from a file can be used after it has expired, for no longer than the clock's
+    error. A JWT that has already expired when a gateway first gives it, together with its old
+    `Date`, cannot be told from a wrong clock, and is sent. Setting the clock back by more than 5
+    seconds renews the token.
 
     A pickled response holds no client secret or key, but it does hold the access token, because a
     response keeps its request's headers. If others can read your cache, store only the status and
@@ -141,10 +152,20 @@ class _TokenSource:
             token = self._deadline.run(self._call_source)
         except TokenRequestError as error:
             raise LoadError(str(error), retry_after=error.retry_after) from error
+        except UnicodeDecodeError:
+            raise LoadError(f"UnicodeDecodeError was raised by the source: {NOT_UTF8}") from None
         if not isinstance(token, str):
             raise LoadError(f"the source returned a {type(token).__name__}, not a JWT in a str")
-        # A token that was read from a file often ends in a line break.
-        return token if isinstance(token, Token) else token.strip()
+        if isinstance(token, GrantOnlyToken):
+            raise LoadError(
+                "the source returned a token whose token_type is N_A, which is not for a service: "
+                "give that source to JWTBearer or TokenExchange, or ask for an access token"
+            )
+        if isinstance(token, Token):
+            return token
+        if not pasted.bare(token):
+            raise LoadError(f"the source returned no JWT, but an empty string: {EMPTY_FILE}")
+        return pasted.token_in(token, pasted.COMPACT_JWT) or token
 
     def _call_source(self) -> object:
         result = self._source()

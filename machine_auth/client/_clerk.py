@@ -1,24 +1,32 @@
 """Mints tokens through Clerk's M2M API."""
 
-import email.utils
 import json
 import math
 import re
 import time
 from collections.abc import Mapping
-from datetime import UTC
 from typing import Any, Self
 
 from machine_auth._calls.connection import SyncClient
 from machine_auth._calls.credentials import CLERK_API_URL, clerk_endpoint
 from machine_auth._calls.http import Fetcher, Post, Reply
 from machine_auth._common import options as checked
+from machine_auth._common import pasted
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.times import LATEST_TIME
 from machine_auth._common.variables import from_environment
-from machine_auth.client._endpoint import CallContext, TokenEndpoint, json_member, text_member
+from machine_auth.client._endpoint import (
+    CallContext,
+    TokenEndpoint,
+    fault_in_json,
+    json_member,
+    text_member,
+    time_of,
+)
 from machine_auth.client._errors import TokenRequestError
 from machine_auth.client._token import Token
+
+_MACHINE_SECRET = re.compile(r"ak_[!-~]+(?<!\\[rn])")  # without an escaped line break
 
 
 class ClerkTokens:
@@ -108,6 +116,7 @@ class ClerkTokens:
         reason = (
             text_member(reply, "errors", 0, "long_message")
             or text_member(reply, "errors", 0, "message")
+            or fault_in_json(reply)
             or "it sent no token"
         )
         code = text_member(reply, "errors", 0, "code")
@@ -123,18 +132,10 @@ def _seconds_left(reply: Reply, min_remaining: int) -> float:
     # The local clock may be ahead of Clerk's, but Clerk has promised at least `min_remaining`.
     left = max(expires_at - time.time(), min_remaining)
     # It may also be behind. The Date header has Clerk's own time, rounded down to a second.
-    clerks_time = _date_header(reply)
+    clerks_time = time_of(reply)
     if clerks_time is not None:
         left = min(left, expires_at - (clerks_time + 1))
     return max(left, 0)
-
-
-def _date_header(reply: Reply) -> float | None:
-    try:
-        date = email.utils.parsedate_to_datetime(reply.headers.get("Date", ""))
-        return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError):
-        return None
 
 
 def _checked_min_remaining(given: object, token_format: str, lifetime: float) -> int | None:
@@ -154,11 +155,15 @@ def _checked_min_remaining(given: object, token_format: str, lifetime: float) ->
 
 
 def _checked_secret(given: str | None) -> str:
-    secret = from_environment("CLERK_MACHINE_SECRET_KEY") if given is None else given
-    if not secret:
-        raise ConfigurationError("pass machine_secret_key, or set CLERK_MACHINE_SECRET_KEY")
-    if not isinstance(secret, str) or not re.fullmatch(r"ak_[!-~]+", secret.strip()):
+    text = from_environment("CLERK_MACHINE_SECRET_KEY") if given is None else given
+    if not text:
+        raise ConfigurationError(
+            "the machine secret key is missing or empty: pass machine_secret_key, "
+            "or set CLERK_MACHINE_SECRET_KEY"
+        )
+    secret = pasted.token_in(text, _MACHINE_SECRET) if isinstance(text, str) else None
+    if secret is None:
         raise ConfigurationError(
             "the machine secret key must be the machine's own: it starts with ak_ and has no spaces"
         )
-    return secret.strip()
+    return secret

@@ -1,9 +1,11 @@
 """Calls a token endpoint, Clerk's or an OAuth issuer's, and turns its failures into safe errors."""
 
+import email.utils
 import json
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import UTC
 from typing import Any
 
 import httpx
@@ -11,6 +13,7 @@ import httpx
 from machine_auth._calls.http import Fetcher, Reply, SendRequest
 from machine_auth._common import urls
 from machine_auth._common.errors import LoadError
+from machine_auth._common.pasted import json_fault
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._common.text import one_line
 from machine_auth._refresh.policy import MAX_RETRY_AFTER
@@ -23,10 +26,14 @@ class CallContext:
 
     url: the endpoint, or the issuer while the endpoint is yet to be discovered.
     secrets: whatever has been sent that no error may show.
+    client_advice: what to add if the issuer refuses the client's credentials.
+    grant_advice: what to add if it refuses the token that was to be traded.
     """
 
     url: httpx.URL
     secrets: list[str]
+    client_advice: str = ""
+    grant_advice: str = ""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -100,6 +107,31 @@ def text_member(reply: Reply, *path: str | int) -> str | None:
     """Like `json_member`, but return only a string, without white space around it."""
     value = json_member(reply, *path)
     return value.strip() if isinstance(value, str) else None
+
+
+def fault_in_json(reply: Reply) -> str | None:
+    """Say where a reply of success stops being JSON. An error's page often is not meant to be."""
+    if reply.status in (200, 201):
+        try:
+            json.loads(reply.body)
+        except (ValueError, RecursionError) as error:
+            return f"it sent no token, and its reply is not JSON ({json_fault(error)})"
+    return None
+
+
+def time_of(reply: Reply) -> float | None:
+    """Return the time by the server's clock, rounded down to a second, if the reply tells it."""
+    try:
+        date = email.utils.parsedate_to_datetime(reply.headers.get("Date", ""))
+        return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None
+
+
+def age_of(reply: Reply) -> float:
+    """Return the seconds for which a cache says that it has held the reply (RFC 9111 5.1)."""
+    age = reply.headers.get("Age", "")
+    return float(age) if age.isdecimal() else 0
 
 
 def _redacted(text: str, secrets: Sequence[str]) -> str:

@@ -1,20 +1,18 @@
 """The OAuth token sources. They differ only in their grant, and `_oauth.py` does the rest."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from machine_auth._calls.connection import SyncClient
-from machine_auth._common import options as checked
 from machine_auth._common.errors import ConfigurationError
-from machine_auth.client._assertion import SuppliedToken
-from machine_auth.client._oauth import OAuthSource
+from machine_auth.client._authentication import URI
+from machine_auth.client._oauth import TOKEN_EXCHANGE, OAuthSource, unquoted_names
+from machine_auth.client._supplied import SuppliedToken
 
-_GRANT_TYPE = "urn:ietf:params:oauth:grant-type:"
+_JWT_BEARER = "urn:ietf:params:oauth:grant-type:jwt-bearer"
 _TOKEN_TYPE = "urn:ietf:params:oauth:token-type:"
 _TOKEN_TYPE_NAMES = ("jwt", "access_token", "id_token", "refresh_token", "saml1", "saml2")
 _JWT_TYPES = (_TOKEN_TYPE + "jwt", _TOKEN_TYPE + "id_token")
-_URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:[!-~]+")
 
 
 class ClientCredentials(OAuthSource):
@@ -23,8 +21,10 @@ class ClientCredentials(OAuthSource):
     Each call gets one token, so wrap the source in `MachineTokenAuth`, which reuses tokens. Give
     `issuer`, `token_url` or both, and one of `client_secret`, `private_key` and `client_assertion`.
 
-    client_id: the caller's client id at the issuer.
-    client_secret: the caller's client secret.
+    client_id: the caller's client id at the issuer. With `client_assertion` it may be None, for an
+        issuer that finds the client by the assertion, as Keycloak does.
+    client_secret: the caller's client secret, or a function that returns it, such as
+        `Path(...).read_text`. It is called for each request to the issuer, so the file may rotate.
     issuer: the issuer's URL. Without `token_url`, the token endpoint is found in its metadata.
     token_url: the URL of the token endpoint.
     scope: the scope or scopes to ask for.
@@ -41,31 +41,40 @@ class ClientCredentials(OAuthSource):
         "client_secret_post". Without a secret, the method is "private_key_jwt".
     dpop: whether to bind the tokens to a new key. `MachineTokenAuth` then signs a DPoP proof for
         each request.
-    timeout: the time limit for a whole call, in seconds.
+    timeout: the time limit for a whole call, in seconds. A connection that fails before any reply
+        is tried once more within it.
     client: your own `httpx.Client` or `httpx2.Client`, for example to trust a private CA.
     allow_http: whether to allow plain http to hosts other than loopback.
     extra_fields: more form fields for each request, such as Auth0's `organization`. They may not
         replace a field that the source sends itself.
     assertion_typ: the `typ` header of the assertions that `private_key` signs. The default is
         "JWT".
+    client_assertion_type: the URI that says what `client_assertion` returns. The default is
+        "urn:ietf:params:oauth:client-assertion-type:jwt-bearer".
 
     With `certificate`, each assertion has the certificate's SHA-256 thumbprint in its `x5t#S256`
     header, and an `nbf` claim. An RSA key signs with PS256, unless it is a JWK that names another
     `alg`. This is the form that Entra documents. Leave `certificate` out for an issuer that
     refuses PS256.
 
-    `client_assertion` must not be async. It runs on a thread of its own, and its time counts toward
-    `timeout`. If it raises, the error names only the type of the exception, because the message
-    might hold a secret.
+    A function for `client_assertion` or `client_secret` must not be async. It runs on a thread of
+    its own, and its time counts toward `timeout`. If it raises, the error names only the type of
+    the exception, because the message might hold a secret.
 
-    If the issuer states no lifetime, a JWT's own `exp` counts, and any other token is kept for 5
-    minutes. A token that has already expired, or has an unknown `token_type`, is never sent.
+    Quotes and a byte order mark are dropped from a client id, a scope, a URL, a key and a token. A
+    key or a JWT may be in base64, and a token may have `Bearer` in front. A secret might really
+    hold any of these, so it is sent as it is, without the white space around a function's result.
+    If the issuer refuses it, the error says what looks wrong.
+
+    `MachineTokenAuth` uses a token until `expires_in` or a JWT's own `exp`, whichever is sooner. A
+    token with neither is kept for 5 minutes. A token that has already expired, or has an unknown
+    `token_type`, is never sent.
     """
 
     def __init__(
         self,
-        client_id: str,
-        client_secret: str | None = None,
+        client_id: str | None = None,
+        client_secret: str | Callable[[], str] | None = None,
         *,
         issuer: str | None = None,
         token_url: str | None = None,
@@ -83,11 +92,12 @@ class ClientCredentials(OAuthSource):
         allow_http: bool = False,
         extra_fields: Mapping[str, str] | None = None,
         assertion_typ: str | None = None,
+        client_assertion_type: str | None = None,
     ) -> None:
         super().__init__(
             {"grant_type": "client_credentials"},
             None,
-            client_id=checked.text("client_id", client_id),
+            client_id=client_id,
             client_secret=client_secret,
             issuer=issuer,
             token_url=token_url,
@@ -105,6 +115,7 @@ class ClientCredentials(OAuthSource):
             allow_http=allow_http,
             extra_fields=extra_fields,
             assertion_typ=assertion_typ,
+            client_assertion_type=client_assertion_type,
         )
 
 
@@ -118,11 +129,16 @@ class TokenExchange(OAuthSource):
     subject_token_type: what that token is. Give a short name from RFC 8693, such as "jwt",
         "access_token" or "id_token", or any URI.
     requested_token_type: the type of token to ask for, in the same form.
+    audience: the service that the token is for, or several.
     client_id: the caller's client id, if the issuer wants one.
     options: any other arguments of `ClientCredentials`. Give `issuer`, `token_url` or both. A
         secret, a key or a client assertion is optional.
 
     This source gets the workload's own token, and does not act on a person's behalf.
+
+    If the result is not an access token, the issuer gives it the `token_type` N_A. Such a token is
+    only for another grant, as in `JWTBearer(TokenExchange(...), ...)`, and `MachineTokenAuth`
+    refuses to send it to a service.
     """
 
     def __init__(
@@ -131,11 +147,17 @@ class TokenExchange(OAuthSource):
         *,
         subject_token_type: str = "jwt",
         requested_token_type: str | None = None,
+        audience: str | Iterable[str] | None = None,
         client_id: str | None = None,
         **options: Any,
     ) -> None:
         subject_type = _token_type("subject_token_type", subject_token_type)
-        fields = {"grant_type": _GRANT_TYPE + "token-exchange", "subject_token_type": subject_type}
+        fields: dict[str, str | tuple[str, ...]] = {
+            "grant_type": TOKEN_EXCHANGE,
+            "subject_token_type": subject_type,
+        }
+        if audience is not None:
+            fields["audience"] = unquoted_names("audience", audience)
         if requested_token_type is not None:
             fields["requested_token_type"] = _token_type(
                 "requested_token_type", requested_token_type
@@ -159,7 +181,7 @@ class JWTBearer(OAuthSource):
     def __init__(
         self, assertion: Callable[[], str], *, client_id: str | None = None, **options: Any
     ) -> None:
-        fields = {"grant_type": _GRANT_TYPE + "jwt-bearer"}
+        fields = {"grant_type": _JWT_BEARER}
         token = SuppliedToken("assertion", assertion, is_jwt=True)
         super().__init__(fields, token, client_id=client_id, **options)
 
@@ -168,6 +190,6 @@ def _token_type(name: str, value: object) -> str:
     """Return the URI of a token type (RFC 8693 3)."""
     if value in _TOKEN_TYPE_NAMES:
         return f"{_TOKEN_TYPE}{value}"
-    if not isinstance(value, str) or not _URI.fullmatch(value):
+    if not isinstance(value, str) or not URI.fullmatch(value):
         raise ConfigurationError(f"{name} must be a URI, or one of {', '.join(_TOKEN_TYPE_NAMES)}")
     return value

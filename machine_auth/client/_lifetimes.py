@@ -1,29 +1,32 @@
 """Works out how long a token has left, though it may not be new and the local clock may be wrong.
 
-A `Token` states its remaining life. A JWT has only `iat` and `exp`, by the issuer's clock. If a JWT
-looks old, there are two explanations:
+A `Token` states its remaining life, and a JWT has `iat` and `exp`, by the issuer's clock. A token
+that is both ends at the sooner of the two, because a gateway may repeat an old `expires_in`, and
+some issuers give it in milliseconds. If a JWT looks old, there are two explanations:
 
-- It is old, as a token from a file often is. It must be dropped when `exp` says so.
+- It is old, as a token from a file or a cache often is. It must be dropped when `exp` says so.
 - It is new, and the local clock is ahead of the issuer's. Going by `exp` would then make us mint
   far too often, or find every token expired.
 
 We assume the first, which is safe. If that leaves tokens less than half of their life, we test for
 the second by calling the source again. Two different tokens with the same apparent age can only
 come from a source that mints on demand. They are new, and get their whole lifetime.
+
+An issuer that keeps its tokens fails that test. There, the `Date` of its reply tells the time.
 """
 
 import math
-import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from machine_auth._common import pasted
 from machine_auth._common.errors import InvalidTokenError, LoadError
 from machine_auth._common.stopwatch import Stopwatch
 from machine_auth._common.times import is_time
 from machine_auth._core.parsing import unverified_claims
 from machine_auth._refresh.value import LoadResult
-from machine_auth.client._token import BoundToken, Token
+from machine_auth.client._token import BoundToken, IssuedToken, Token
 
 _ROUNDING = 2  # seconds by which two ages may differ, because issuers round their times
 _LONGEST_BACKOFF = 30  # seconds between a failed renewal and its retry
@@ -33,7 +36,6 @@ _TOLERATED_CLOCK_ROLLBACK = 5
 # The margin is this many seconds, or this share of the token's life if that is less.
 _MARGIN = 3
 _MARGIN_SHARE = 0.1
-_FITS_IN_HEADER = re.compile(r"[!-~]+")
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -44,11 +46,14 @@ class _FetchedToken:
     fetched_at: float  # on the stopwatch, when the call began
     call_duration: float
     lifetime: float  # the most that the token can have left
-    apparent_age: float  # by the local clock, so it is negative if that is behind the issuer's
+    apparent_age: float  # negative if our clock is behind the issuer's
+    expires_in: float  # what a Token says, or else infinity
+    is_jwt: bool
+    is_dated_by_reply: bool  # if so, the age is by the issuer's clock
 
     @property
     def margin(self) -> float:
-        return min(_MARGIN, self.lifetime * _MARGIN_SHARE)
+        return min(_MARGIN, min(self.lifetime, self.expires_in) * _MARGIN_SHARE)
 
     @property
     def looks_old(self) -> bool:
@@ -56,7 +61,7 @@ class _FetchedToken:
 
     @property
     def looks_expired(self) -> bool:
-        return self.apparent_age >= self.lifetime - self.margin
+        return self.expires_in == 0 or self.apparent_age >= self.lifetime - self.margin
 
     def is_other_token_of_same_age(self, earlier: "_FetchedToken") -> bool:
         tolerance = _ROUNDING + self.call_duration + earlier.call_duration
@@ -66,9 +71,7 @@ class _FetchedToken:
     def repeats(self, earlier: "_FetchedToken") -> bool:
         # An issuer may extend an opaque token's life and send the same value again. So a new Token
         # object is trusted, whatever its value.
-        if isinstance(self.token, Token):
-            return self.token is earlier.token
-        return self.token == earlier.token
+        return self.token == earlier.token if self.is_jwt else self.token is earlier.token
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,6 +95,7 @@ class LifetimeTracker:
         self._call_source = call_source
         self._stopwatch = Stopwatch()
         self._latest: _DatedToken | None = None
+        self._last_issued: IssuedToken | None = None
 
     def load(self) -> LoadResult[str]:
         """Return a token, and the seconds that it had left when this call began."""
@@ -99,19 +103,20 @@ class LifetimeTracker:
         started_at = fetched.fetched_at
         dated = self._latest
         # A source may return the same token again, as a file does. Its expiry then stays as it was.
-        if dated is None or not fetched.repeats(dated.fetched):
+        if dated is None or fetched.is_dated_by_reply or not fetched.repeats(dated.fetched):
             dated = self._date(fetched, previous=dated)
             self._latest = dated
             fetched = dated.fetched
-        token = fetched.token
-        if isinstance(token, Token) and fetched.lifetime == 0:
+        if fetched.expires_in == 0:
             raise LoadError("the source returned a token that has expired: expires_in is 0 or less")
-        if dated.expires_at - fetched.margin <= self._stopwatch.now():
+        expires_at = min(dated.expires_at, fetched.fetched_at + fetched.expires_in)
+        if expires_at - fetched.margin <= self._stopwatch.now():
             raise LoadError("the source returned a token that has expired, or our clock is ahead")
         # A Token's `expires_in` would be out of date by the time a user read it, so users get a
         # plain string. A bound token has to keep its key.
+        token = fetched.token
         value = token if isinstance(token, BoundToken) else str(token)
-        return LoadResult(value, dated.expires_at - started_at, fetched.margin)
+        return LoadResult(value, expires_at - started_at, fetched.margin)
 
     def _date(self, fetched: _FetchedToken, previous: _DatedToken | None) -> _DatedToken:
         """Decide whether the local clock is ahead. This may fetch a second token, and return it."""
@@ -142,29 +147,76 @@ class LifetimeTracker:
         wall_time = time.time()
         token = self._call_source()
         call_duration = self._stopwatch.now() - fetched_at
-        if isinstance(token, Token):
-            if not _FITS_IN_HEADER.fullmatch(token):
-                raise LoadError("the source returned a Token that no header can hold")
-            lifetime = token.expires_in
-            issued_at = wall_time
+        expires_in = token.expires_in if isinstance(token, Token) else math.inf
+        times = _times_in(token, wall_time)
+        is_dated_by_reply = False
+        if times is None:
+            lifetime, age = expires_in, 0.0
         else:
-            try:
-                claims = unverified_claims(token)
-            except InvalidTokenError as error:
-                raise LoadError(
-                    f"the source returned no JWT ({error.code}): return Token(value, expires_in)"
-                ) from None
-            if not is_time(claims.get("exp")):
-                raise LoadError("the source returned a token without exp")
-            issued_at = claims["iat"] if is_time(claims.get("iat")) else wall_time
-            lifetime = claims["exp"] - issued_at
+            issued_at, expires_at = times
+            now, is_dated_by_reply = self._time_for(token, wall_time, expires_at)
+            lifetime, age = expires_at - issued_at, now - issued_at
         return _FetchedToken(
             token=token,
             fetched_at=fetched_at,
             call_duration=call_duration,
             lifetime=lifetime,
-            apparent_age=wall_time - issued_at,
+            apparent_age=age,
+            expires_in=expires_in,
+            is_jwt=times is not None,
+            is_dated_by_reply=is_dated_by_reply,
         )
+
+    def _time_for(self, token: str, wall_time: float, expires_at: float) -> tuple[float, bool]:
+        """Return the time to judge a JWT by, and whether the reply has overruled the local clock.
+
+        A gateway may repeat an old Date with the token, so the later time usually counts. The Date
+        alone counts once we have seen it move on, or if a new token would be of no use otherwise.
+        """
+        if not isinstance(token, IssuedToken) or token.reply_time is None:
+            return wall_time, False
+        previous, self._last_issued = self._last_issued, token
+        if previous is not None and previous == token:
+            trusts_reply = token.reply_time != previous.reply_time
+        else:
+            trusts_reply = wall_time >= expires_at
+        if trusts_reply:
+            return token.reply_time + 1, True  # A Date is rounded down.
+        return max(wall_time, token.reply_time), False
+
+
+def _times_in(token: str, wall_time: float) -> tuple[float, float] | None:
+    """Return a JWT's times of issue and expiry, or None for a Token that does not tell them."""
+    is_token = isinstance(token, Token)
+    if is_token and not pasted.VISIBLE_ASCII.fullmatch(token):
+        raise LoadError(
+            "the source returned a Token that no header can hold: it has a space, as after Bearer, "
+            "or a character that is not visible ASCII, such as a byte order mark"
+        )
+    try:
+        claims = unverified_claims(token)
+    except InvalidTokenError as error:
+        if is_token:
+            return None
+        raise LoadError(
+            f"the source returned no JWT ({error.code}): return Token(value, expires_in)"
+        ) from None
+    if not is_time(claims.get("exp")):
+        if is_token:
+            return None
+        raise LoadError("the source returned a token without exp")
+    if is_time(claims.get("iat")):
+        return claims["iat"], claims["exp"]
+    return _assumed_issue_time(token, wall_time, claims["exp"]), claims["exp"]
+
+
+def _assumed_issue_time(token: str, wall_time: float, expires_at: float) -> float:
+    """Take a JWT without `iat` for new. If it would then have no life, the clock may be wrong."""
+    reply_time = token.reply_time if isinstance(token, IssuedToken) else None
+    now = wall_time if reply_time is None else reply_time
+    if isinstance(token, Token) and now >= expires_at:
+        return expires_at - token.expires_in
+    return now
 
 
 class ClockMonitor:

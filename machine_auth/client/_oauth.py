@@ -7,26 +7,37 @@ from collections.abc import Callable, Iterable, Mapping
 from urllib.parse import quote_plus
 
 from machine_auth._calls.connection import SyncClient
-from machine_auth._calls.credentials import SECRET_METHODS, Credentials, secret_credentials
 from machine_auth._calls.http import Fetcher, Post, Reply, SendRequest
-from machine_auth._common import options, urls
+from machine_auth._common import options, pasted, urls
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
 from machine_auth._common.text import listed, quoted
 from machine_auth._core.parsing import unverified_claims
 from machine_auth._keys.discovery import DiscoveredURL
-from machine_auth.client._assertion import SignedAssertions, SuppliedToken, assertion_credentials
-from machine_auth.client._endpoint import CallContext, TokenEndpoint, json_member, text_member
+from machine_auth.client._authentication import client_authentication
+from machine_auth.client._endpoint import (
+    CallContext,
+    TokenEndpoint,
+    age_of,
+    fault_in_json,
+    json_member,
+    text_member,
+    time_of,
+)
 from machine_auth.client._errors import TokenRequestError
-from machine_auth.client._token import BoundToken, DPoPKey, Token, has_dpop_nonce
+from machine_auth.client._supplied import SuppliedToken
+from machine_auth.client._token import (
+    BoundToken,
+    DPoPKey,
+    GrantOnlyToken,
+    IssuedToken,
+    has_dpop_nonce,
+)
 
 logger = logging.getLogger("machine_auth")
 
+TOKEN_EXCHANGE = "urn:ietf:params:oauth:grant-type:token-exchange"
 _ASSUMED_LIFETIME = 300  # seconds, if neither the reply nor the token states a lifetime
 _BEARER_TYPES = ("bearer", "bearertoken")  # Apigee sends the second.
-_BASIC_ADVICE = (
-    ". Some issuers misread a client id or secret with characters such as +, / or = in the Basic "
-    'header: if yours are right, try auth_method="client_secret_post"'
-)
 _DPOP_ADVICE = (
     ". The issuer wants to bind this client's tokens to a key: pass dpop=True, and give the "
     "service binding=DPoP(...). Or turn DPoP off for the client at the issuer"
@@ -44,12 +55,12 @@ class OAuthSource:
 
     def __init__(
         self,
-        grant_fields: Mapping[str, str],
+        grant_fields: Mapping[str, str | tuple[str, ...]],
         grant_token: SuppliedToken | None,
         /,
         *,
         client_id: str | None,
-        client_secret: str | None = None,
+        client_secret: str | Callable[[], str] | None = None,
         issuer: str | None = None,
         token_url: str | None = None,
         scope: str | Iterable[str] = (),
@@ -66,8 +77,11 @@ class OAuthSource:
         allow_http: bool = False,
         extra_fields: Mapping[str, str] | None = None,
         assertion_typ: str | None = None,
+        client_assertion_type: str | None = None,
     ) -> None:
         options.flag("allow_http", allow_http)
+        issuer = None if issuer is None else pasted.unquoted("issuer", issuer)
+        token_url = None if token_url is None else pasted.unquoted("token_url", token_url)
         if issuer is None and token_url is None:
             raise ConfigurationError("give issuer or token_url")
         name, given_url = ("issuer", issuer) if token_url is None else ("token_url", token_url)
@@ -79,33 +93,28 @@ class OAuthSource:
             "token_endpoint", None if token_url is None else self.__given_url, allow_http=allow_http
         )
         self.__grant_token = grant_token
-        self.__get_credentials = _client_authentication(
+        self.__authenticate = client_authentication(
             client_id,
             client_secret=client_secret,
             private_key=private_key,
             key_id=key_id,
             certificate=certificate,
             client_assertion=client_assertion,
+            client_assertion_type=client_assertion_type,
             auth_method=auth_method,
-            assertion_audience=str(token_url) if issuer is None else options.text("issuer", issuer),
+            assertion_audience=issuer or str(token_url),
             assertion_typ=assertion_typ,
             # A grant that brings a token of its own need not say who the client is.
             is_required=grant_token is None,
         )
-        # RFC 6749 has both form-encoded in the Basic header, but some issuers do not decode them.
-        self.__basic_may_be_misread = (
-            client_secret is not None
-            and auth_method != "client_secret_post"
-            and any(quote_plus(part) != part for part in (str(client_id), client_secret))
-        )
-        self.__scopes = " ".join(options.strings("scope", scope, allow_empty=True)).split()
+        self.__scopes = _scope_names(scope)
         self.__fields: dict[str, str | tuple[str, ...]] = dict(grant_fields)
         if self.__scopes:
             self.__fields["scope"] = " ".join(self.__scopes)
         if audience is not None:
-            self.__fields["audience"] = options.text("audience", audience)
+            self.__fields["audience"] = pasted.unquoted("audience", audience)
         if resource is not None:
-            self.__fields["resource"] = options.strings("resource", resource)
+            self.__fields["resource"] = unquoted_names("resource", resource)
         if extra_fields is not None:
             ours = [*self.__fields, *_CLIENT_FIELDS]
             if grant_token is not None:
@@ -126,14 +135,17 @@ class OAuthSource:
         if reply.status not in (200, 201) or not token:
             raise self.__refusal(reply, call)
         token_type = json_member(reply, "token_type")
-        if not self.__is_usable_type(token_type):
+        is_grant_only = self.__is_for_another_grant(token_type)
+        if not (is_grant_only or self.__is_usable_type(token_type)):
             shown = "absent" if token_type in (None, "") else token_type
             raise self.__refusal(reply, call, f", but one whose token_type is {shown}")
         self.__warn_of_dropped_scopes(text_member(reply, "scope"))
-        lifetime = _lifetime(token, json_member(reply, "expires_in"))
+        lifetime = max(_lifetime(token, json_member(reply, "expires_in")) - age_of(reply), 0)
+        if is_grant_only:
+            return GrantOnlyToken(token, lifetime)
         if self.__dpop_key is not None:
-            return BoundToken(token, lifetime, self.__dpop_key)
-        return Token(token, lifetime)
+            return BoundToken(token, lifetime, time_of(reply), self.__dpop_key)
+        return IssuedToken(token, lifetime, time_of(reply))
 
     def __request_token(self, send: SendRequest, call: CallContext) -> Reply:
         """After a failure that suggests the endpoint has moved, discover it again next time."""
@@ -152,12 +164,13 @@ class OAuthSource:
 
     def __post(self, send: SendRequest, call: CallContext) -> Reply:
         """Get a new token and assertion, because some issuers take each only once."""
-        credentials = self.__get_credentials()
+        credentials, call.client_advice = self.__authenticate()
         call.secrets.extend(credentials.secrets)
         fields = self.__fields | credentials.fields
         if self.__grant_token is not None:
             token = self.__grant_token.get()
             call.secrets.extend((quote_plus(token), token))
+            call.grant_advice = pasted.suspicion(self.__grant_token.name, token)
             fields[self.__grant_token.name] = token
         headers = dict(credentials.headers)
         if self.__dpop_key is not None:
@@ -174,6 +187,11 @@ class OAuthSource:
             and text_member(reply, "error") == "use_dpop_nonce"
         )
 
+    def __is_for_another_grant(self, token_type: object) -> bool:
+        """Only an exchange may issue a token that is not an access token (RFC 8693 2.2.1)."""
+        is_exchange = self.__fields["grant_type"] == TOKEN_EXCHANGE
+        return is_exchange and str(token_type).strip().upper() == "N_A"
+
     def __is_usable_type(self, token_type: object) -> bool:
         """A client must not use a token whose type it does not understand (RFC 6749 7.1)."""
         if not isinstance(token_type, str | None):
@@ -187,14 +205,16 @@ class OAuthSource:
         description = text_member(reply, "error_description") or text_member(reply, "errorSummary")
         reason = ": ".join(part for part in (code, description) if part)
         if not reason:
-            reason = f"it sent no {'DPoP' if self.__dpop_key else 'bearer'} token{detail}"
-        is_client_refused = reply.status == 401 or code in ("invalid_client", "unauthorized_client")
+            kind = "DPoP" if self.__dpop_key else "bearer"
+            reason = fault_in_json(reply) or f"it sent no {kind} token{detail}"
         advice = ""
         # Issuers differ in their code for a missing proof, but each names DPoP somewhere.
         if self.__dpop_key is None and "dpop" in reason.lower():
             advice = _DPOP_ADVICE
-        elif is_client_refused and self.__basic_may_be_misread:
-            advice = _BASIC_ADVICE
+        elif reply.status in (401, 403) or code in ("invalid_client", "unauthorized_client"):
+            advice = call.client_advice or call.grant_advice
+        elif reply.status == 400:
+            advice = call.grant_advice
         return self.__endpoint.record_refusal(call, reply, reason, code, advice)
 
     def __warn_of_dropped_scopes(self, granted: str | None) -> None:
@@ -207,53 +227,18 @@ class OAuthSource:
             logger.warning("the issuer did not grant the scopes %s", listed(dropped))
 
 
-def _client_authentication(
-    client_id: object,
-    *,
-    client_secret: object,
-    private_key: object,
-    key_id: object,
-    certificate: object,
-    client_assertion: object,
-    auth_method: str | None,
-    assertion_audience: str,
-    assertion_typ: object,
-    is_required: bool,
-) -> Callable[[], Credentials]:
-    """Check the options, and return the function that gives each request its credentials."""
-    given = [each for each in (client_assertion, client_secret, private_key) if each is not None]
-    if len(given) > 1 or (is_required and not given):
-        raise ConfigurationError(
-            "give exactly one of client_assertion, client_secret or private_key"
-        )
-    key_options = {"key_id": key_id, "certificate": certificate, "assertion_typ": assertion_typ}
-    for name, value in key_options.items():
-        if value is not None and private_key is None:
-            raise ConfigurationError(f"{name} can only be used with private_key")
-    if not given and auth_method is None:
-        fields = {} if client_id is None else {"client_id": options.text("client_id", client_id)}
-        return lambda: Credentials(fields, headers={}, secrets=())
-    methods = ("private_key_jwt",) if client_secret is None else SECRET_METHODS
-    if not given or auth_method not in (None, *methods):
-        raise ConfigurationError(
-            f"auth_method must be {' or '.join(SECRET_METHODS)} with client_secret, "
-            "or private_key_jwt with private_key or client_assertion"
-        )
-    client_id = options.text("client_id", client_id)
-    if client_assertion is not None:
-        assertion = SuppliedToken("client_assertion", client_assertion, is_jwt=True)
-        return lambda: assertion_credentials(client_id, assertion.get())
-    if private_key is not None:
-        return SignedAssertions(
-            client_id,
-            audience=assertion_audience,
-            private_key=private_key,
-            key_id=key_id,
-            certificate=certificate,
-            typ=assertion_typ,
-        ).credentials
-    credentials = secret_credentials(client_id, client_secret, auth_method or "client_secret_basic")
-    return lambda: credentials
+def unquoted_names(option: str, value: object, *, allow_empty: bool = False) -> tuple[str, ...]:
+    """Require one name or several, and drop the quotes and invisible characters around each."""
+    if isinstance(value, str):
+        return (pasted.unquoted(option, value),)
+    items = options.strings(option, value, allow_empty=allow_empty)
+    return tuple(pasted.unquoted(option, item) for item in items)
+
+
+def _scope_names(scope: object) -> list[str]:
+    """Quotes may stand around a whole list of scopes, or around each of them."""
+    words = " ".join(unquoted_names("scope", scope, allow_empty=True)).split()
+    return [word.strip('"') for word in words]  # No scope holds one (RFC 6749 3.3).
 
 
 def _checked_extra_fields(extra_fields: object, ours: list[str]) -> dict[str, str]:
@@ -270,16 +255,21 @@ def _checked_extra_fields(extra_fields: object, ours: list[str]) -> dict[str, st
 
 
 def _lifetime(token: str, expires_in: object) -> float:
-    """Go by `expires_in`. If that is unusable, go by the token's own claims, or else assume."""
+    """Return the most that the token can have left. `_lifetimes.py` works out a JWT's age."""
+    claims = {}
+    with contextlib.suppress(InvalidTokenError):
+        claims = unverified_claims(token)
+    limits = []
     # Entra's v1 endpoint sends the number as a string, and Salesforce sends none.
     with contextlib.suppress(ConfigurationError, ValueError):
-        return _seconds_left(float(expires_in) if isinstance(expires_in, str) else expires_in)
-    with contextlib.suppress(
-        ConfigurationError, InvalidTokenError, KeyError, TypeError, OverflowError
-    ):
-        claims = unverified_claims(token)
-        return _seconds_left(claims["exp"] - claims.get("iat", time.time()))
-    return _ASSUMED_LIFETIME
+        limits.append(
+            _seconds_left(float(expires_in) if isinstance(expires_in, str) else expires_in)
+        )
+    # Without `iat`, this rests on the local clock, which is the last resort.
+    if "iat" in claims or not limits:
+        with contextlib.suppress(ConfigurationError, KeyError, TypeError, OverflowError):
+            limits.append(_seconds_left(claims["exp"] - claims.get("iat", time.time())))
+    return min(limits, default=_ASSUMED_LIFETIME)
 
 
 def _seconds_left(value: object) -> float:

@@ -1,4 +1,4 @@
-"""The tokens that a source can return: one with a known lifetime, and one bound to a DPoP key."""
+"""The tokens that a source can return: `Token`, and its kinds from an OAuth token endpoint."""
 
 import re
 import time
@@ -21,7 +21,8 @@ class Token(str):
     knows when to renew it.
 
     value: the token itself.
-    expires_in: how many seconds from now the token expires.
+    expires_in: how many seconds from now the token expires. If the token is a JWT whose `exp` is
+        sooner, `MachineTokenAuth` goes by that.
     """
 
     __slots__ = ("expires_in",)
@@ -32,11 +33,38 @@ class Token(str):
         token.expires_in = options.seconds("expires_in", expires_in, allow_zero=True)
         return token
 
-    def __reduce__(self) -> tuple[type[Self], tuple[str, float]]:
+    def __reduce__(self) -> tuple[type["Token"], tuple[str, float]]:
         return type(self), (str(self), self.expires_in)
 
     def __repr__(self) -> str:
         return f"Token(..., expires_in={self.expires_in!r})"
+
+
+class IssuedToken(Token):
+    """A token from an issuer's reply.
+
+    reply_time: the time that the reply gave, by the server's clock, if it gave one.
+    """
+
+    __slots__ = ("reply_time",)
+    reply_time: float | None
+
+    def __new__(cls, value: str, expires_in: float, reply_time: float | None) -> Self:
+        token = super().__new__(cls, value, expires_in)
+        token.reply_time = reply_time
+        return token
+
+    def __reduce__(self) -> tuple[type[Token], tuple[str, float]]:
+        return Token, (str(self), self.expires_in)
+
+
+class GrantOnlyToken(Token):
+    """A token whose type is N_A (RFC 8693 2.2.1). It is for another grant, and never a service."""
+
+    __slots__ = ()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a token of the type N_A cannot be copied or pickled: use str(token)")
 
 
 class DPoPKey:
@@ -61,7 +89,7 @@ class DPoPKey:
         self._nonces_by_origin[_origin(url)] = response_headers["DPoP-Nonce"]
 
 
-class BoundToken(Token):
+class BoundToken(IssuedToken):
     """A token that is valid only with a DPoP proof from `key`.
 
     The key is kept on the token rather than on its source, because a user may give
@@ -71,8 +99,8 @@ class BoundToken(Token):
     __slots__ = ("key",)
     key: DPoPKey
 
-    def __new__(cls, value: str, expires_in: float, key: DPoPKey) -> Self:
-        token = super().__new__(cls, value, expires_in)
+    def __new__(cls, value: str, expires_in: float, reply_time: float | None, key: DPoPKey) -> Self:
+        token = super().__new__(cls, value, expires_in, reply_time)
         token.key = key
         return token
 

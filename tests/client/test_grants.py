@@ -1,8 +1,9 @@
 """Trading a workload's own token, and the options that all three OAuth sources share."""
 
+import copy
 import functools
 import itertools
-from urllib.parse import parse_qsl, quote_plus
+from urllib.parse import parse_qs, parse_qsl, quote_plus
 
 import httpx
 import jwt
@@ -200,10 +201,73 @@ def test_token_that_the_issuer_echoes_is_never_shown(server, caplog):
     assert "finish" not in shown
 
 
-def test_token_that_is_no_access_token_is_refused(server, trade):
+def test_only_an_exchange_may_give_a_token_that_is_no_access_token(server):
     server.behaviour = reply(GRANTED | {"token_type": "N_A"})
     with pytest.raises(TokenRequestError, match="token_type is N_A"):
-        trade(a_jwt, token_url=server.url)()
+        JWTBearer(a_jwt, token_url=server.url)()
+
+
+@pytest.mark.parametrize("dpop", [False, True])
+def test_token_of_the_type_n_a_is_for_another_grant_and_never_for_a_service(server, trade, dpop):
+    grant = Signer().token()
+    server.routes = {"/home": reply({"access_token": grant, "token_type": "N_A"})}
+    first = TokenExchange(a_jwt, token_url=f"{server.url}/home", dpop=dpop)
+    assert MachineTokenAuth(trade(first, token_url=server.url)).token() == "opaque"
+    assert forms_sent(server)[1][FIELD[trade]] == grant
+    for source in (first, lambda: first()):
+        with pytest.raises(TokenRequestError, match="token_type is N_A"):
+            httpx.get(f"{server.url}/service", auth=MachineTokenAuth(source))
+    assert "/service" not in [each.path for each in server.requests]
+    with pytest.raises(TypeError, match="N_A"):
+        copy.copy(first())
+
+
+def test_exchange_may_name_several_audiences(server):
+    TokenExchange(a_jwt, token_url=server.url, audience=["jobs", "billing"])()
+    assert parse_qs(server.requests[0].body.decode())["audience"] == ["jobs", "billing"]
+    with pytest.raises(ConfigurationError, match="audience is empty"):
+        TokenExchange(a_jwt, token_url=server.url, audience=[])
+    with pytest.raises(ConfigurationError, match="may not set 'audience'"):
+        TokenExchange(a_jwt, token_url=server.url, audience="a", extra_fields={"audience": "b"})
+
+
+@pytest.mark.parametrize(
+    ("kind", "assertion"),
+    [(None, "a.b.c"), ("jwt-spiffe", "a.b.c"), ("saml2-bearer", "PHNhbWw-")],
+)
+def test_client_assertion_needs_no_client_id_and_may_have_another_type(
+    server, any_source, kind, assertion
+):
+    prefix = "urn:ietf:params:oauth:client-assertion-type:"
+    any_source(
+        client_id=None,
+        client_assertion=lambda: assertion,
+        client_assertion_type=kind and prefix + kind,
+        token_url=server.url,
+    )()
+    (form,) = forms_sent(server)
+    assert {name: form[name] for name in form if name.startswith("client_")} == {
+        "client_assertion": assertion,
+        "client_assertion_type": prefix + (kind or "jwt-bearer"),
+    }
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"client_id": None, "client_secret": "s"}, "client_id must be given with client_secret"),
+        ({"client_id": None, "private_key": PRIVATE_KEY}, "must be given with private_key"),
+        ({"client_id": "", "client_assertion": a_jwt}, "client_id must be a non-empty"),
+        ({"client_secret": "", "client_assertion": a_jwt}, "not an empty string"),
+        ({"client_secret": async_function}, "client_secret must be a plain"),
+        ({"client_secret": "s", "client_assertion_type": "urn:a"}, "only be used with client_ass"),
+        ({"client_assertion": a_jwt, "client_assertion_type": "jwt-spiffe"}, "must be a URI"),
+    ],
+    ids=lambda value: "+".join(value) if isinstance(value, dict) else "",
+)
+def test_unusable_way_to_authenticate_is_named(any_source, options, message):
+    with pytest.raises(ConfigurationError, match=message):
+        any_source(issuer=ISSUER, **options)
 
 
 @pytest.mark.parametrize("function", ["a.b.hunter2", None, async_function])
