@@ -9,7 +9,7 @@ import httpx
 from machine_auth._calls.connection import SyncClient
 from machine_auth._calls.credentials import CLERK_API_URL, clerk_endpoint
 from machine_auth._calls.http import Post, SendRequest
-from machine_auth._common import options
+from machine_auth._common import options, pasted
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError
 from machine_auth._common.times import LATEST_TIME
 from machine_auth._common.variables import from_environment
@@ -27,6 +27,7 @@ from machine_auth.introspection._endpoint import (
 
 # Nothing else is sent. In particular, values with ak_ or sk_ are secrets or people's API keys.
 _MACHINE_TOKEN = re.compile(rb"(?:mt|m2m)_[A-Za-z0-9_-]{8,256}")
+_SECRET_KEY = re.compile(r"[as]k_[!-~]+(?<!\\[rn])")  # without an escaped line break
 _REFUSED_STATES = ("revoked", "expired")  # These are also our error codes.
 
 
@@ -50,7 +51,7 @@ class ClerkIntrospection(Introspection):
     or `-`.
 
     In Clerk's answer, `subject` becomes the `sub` claim, `id` becomes `jti`, and `scopes` becomes
-    `aud`.
+    `aud`. If its `claims` are not a JSON object, the token has no custom claims.
     """
 
     def __init__(
@@ -129,7 +130,6 @@ def _is_token_record(body: dict[str, Any]) -> bool:
         all(isinstance(body.get(name), str) for name in ("subject", "id"))
         and all(isinstance(body.get(name), bool) for name in _REFUSED_STATES)
         and all(_is_optional_time(body.get(name)) for name in ("expiration", "created_at"))
-        and isinstance(body.get("claims") or {}, dict)
     )
 
 
@@ -140,8 +140,9 @@ def _is_optional_time(milliseconds: Any) -> bool:
 
 def _as_jwt_claims(record: dict[str, Any], issuer: str) -> dict[str, Any]:
     """Return the claims that the same token would have as a JWT."""
+    # `claims` may be any JSON value, but only an object gives its values names.
+    custom = record["claims"] if isinstance(record.get("claims"), dict) else {}
     # Whoever mints a token chooses its custom claims, so they must not stand in for `sub` or `exp`.
-    custom = record.get("claims") or {}
     claims = {name: value for name, value in custom.items() if name not in REGISTERED_CLAIMS}
     expiration, created_at = record.get("expiration"), record.get("created_at")
     claims["iss"] = issuer
@@ -180,9 +181,10 @@ def _checked_secret(given: object) -> str:
     if given is None:
         machine_secret = from_environment("CLERK_MACHINE_SECRET_KEY")
         given = machine_secret or from_environment("CLERK_SECRET_KEY")
-    if not isinstance(given, str) or not re.fullmatch(r"[as]k_[!-~]+", given.strip()):
+    secret = pasted.token_in(given, _SECRET_KEY) if isinstance(given, str) else None
+    if secret is None:
         raise ConfigurationError(
             "ClerkIntrospection needs a secret key that starts with ak_ or sk_: pass secret_key, "
             "or set CLERK_MACHINE_SECRET_KEY or CLERK_SECRET_KEY"
         )
-    return given.strip()
+    return secret

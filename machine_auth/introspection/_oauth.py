@@ -10,7 +10,7 @@ import httpx
 from machine_auth._calls.connection import SyncClient
 from machine_auth._calls.credentials import SECRET_METHODS, Credentials, secret_credentials
 from machine_auth._calls.http import Post, Reply, SendRequest
-from machine_auth._common import options, urls
+from machine_auth._common import options, pasted, urls
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
 from machine_auth._common.text import quoted
 from machine_auth._common.times import LATEST_TIME
@@ -92,7 +92,7 @@ class OAuthIntrospection(Introspection):
         if auth_method not in SECRET_METHODS:
             raise ConfigurationError(f"auth_method must be {' or '.join(SECRET_METHODS)}")
         self.__endpoint = _OAuthEndpoint(
-            secret_credentials(options.text("client_id", client_id), client_secret, auth_method),
+            secret_credentials(pasted.unquoted("client_id", client_id), client_secret, auth_method),
             EndpointOptions(
                 ttl=ttl,
                 max_stale=max_stale,
@@ -103,6 +103,7 @@ class OAuthIntrospection(Introspection):
             url=url,
             prefixes=_checked_prefixes(token_prefixes),
             allow_http=options.flag("allow_http", allow_http),
+            suspicion=pasted.suspicion("client_secret", client_secret),
         )
 
     def _machine_auth_introspector(
@@ -120,6 +121,7 @@ class _OAuthEndpoint(Endpoint):
         url: str | None,
         prefixes: tuple[bytes, ...],
         allow_http: bool,
+        suspicion: str = "",  # Older pickles have none.
     ) -> None:
         super().__init__(given, prefixes=prefixes, checks_audience=False)
         self._allow_http = allow_http
@@ -127,6 +129,7 @@ class _OAuthEndpoint(Endpoint):
         self._url = DiscoveredURL("introspection_endpoint", given_url, allow_http=allow_http)
         self._uses_discovery = given_url is None
         self._credentials = credentials
+        self._suspicion = suspicion
 
     def reserve_for(self, issuer: str) -> None:
         if self._uses_discovery:
@@ -153,7 +156,7 @@ class _OAuthEndpoint(Endpoint):
             reply = self.fetcher.exchange(
                 lambda send: send(self._url.resolve(issuer, send), post), may_retry
             )
-            claims = _claims_in(reply, issuer)
+            claims = _claims_in(reply, issuer, self._suspicion)
         except LoadError as error:
             self._url.note_failure(error)  # The endpoint may have moved, so discover it again.
             raise
@@ -172,11 +175,11 @@ def _checked_prefixes(token_prefixes: str | Iterable[str] | None) -> tuple[bytes
     return tuple(prefix.encode() for prefix in options.strings("token_prefixes", token_prefixes))
 
 
-def _claims_in(reply: Reply, issuer: str) -> dict[str, Any]:
+def _claims_in(reply: Reply, issuer: str, suspicion: str) -> dict[str, Any]:
     """Return the claims of an active access token, or raise InvalidTokenError or LoadError."""
     # Some issuers write every member that they know of, with null for those that do not apply.
     body = {name: value for name, value in json_body(reply).items() if value is not None}
-    _require_active(reply, body.pop("active", None), body.get("error"))
+    _require_active(reply, body.pop("active", None), body.get("error"), suspicion)
     if body.get("iss") not in (None, issuer):
         raise wrong_issuer(body["iss"], (issuer,))
     # Refresh and ID tokens are active too, and issuers mark them in different members.
@@ -190,10 +193,13 @@ def _claims_in(reply: Reply, issuer: str) -> dict[str, Any]:
     return {"exp": LATEST_TIME} | body | {"iss": issuer}
 
 
-def _require_active(reply: Reply, active: object, error: object) -> None:
-    """Raise InvalidTokenError for an inactive token, and LoadError if the reply does not say."""
+def _require_active(reply: Reply, active: object, error: object, suspicion: str) -> None:
+    """Raise InvalidTokenError for an inactive token, and LoadError if the reply does not say.
+
+    suspicion: what looks wrong with our secret, to be added if the issuer refuses that.
+    """
     if error in _CLIENT_ERRORS:
-        raise call_failure(reply, credentials_refused=True)
+        raise _with_advice(call_failure(reply, credentials_refused=True), suspicion)
     if reply.status == 400 and error in _TOKEN_ERRORS:
         raise inactive(f"the issuer answered {error}")
     # RFC 7662 asks for a 200, but some issuers report an inactive token with an error status.
@@ -203,7 +209,12 @@ def _require_active(reply: Reply, active: object, error: object) -> None:
             "expired, revoked or made up"
         )
     if active is not True or reply.status != 200:
-        raise call_failure(reply)
+        raise _with_advice(call_failure(reply), suspicion if reply.status in (401, 403) else "")
+
+
+def _with_advice(failure: LoadError, advice: str) -> LoadError:
+    failure.args = (f"{failure}{advice}",)
+    return failure
 
 
 def _is_encrypted(token: bytes) -> bool:

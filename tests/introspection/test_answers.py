@@ -1,6 +1,7 @@
 """What is sent to an issuer, and what its answer means."""
 
 import base64
+import copy
 import gc
 import json
 import pickle
@@ -16,6 +17,7 @@ from machine_auth.django import get_verifier
 from machine_auth.introspection import ClerkIntrospection, OAuthIntrospection
 from machine_auth.revocation import MemoryRevocations
 from machine_auth.testing import fake_issuer
+from tests.client.test_pasted import around_a_token
 from tests.support.apps import BUILDERS, Service
 from tests.support.clocks import settle
 from tests.support.command import machine_auth
@@ -58,13 +60,42 @@ def test_clerks_answer_gives_the_identity_that_a_jwt_would(clerk, signer, clock)
                 {"expiration": 10**400},
                 {"expiration": True},
                 {"created_at": True},
-                {"claims": ["a"]},
             )
         ),
     ],
 )
 def test_clerks_200(clerk, changes, expected):
     assert outcome(clerk.verifier(), clerk.mint(**changes)) == expected
+
+
+@pytest.mark.parametrize("claims", [["read"], [["permissions", ["read"]]], "read", 7, True, []])
+def test_clerks_claims_that_are_not_an_object_give_the_machine_none(clerk, claims):
+    machine = clerk.verifier().verify(clerk.mint(claims=claims))
+    assert (machine.machine_id, machine.claims, machine.permissions) == ("mch_cron", {}, set())
+
+
+@around_a_token
+def test_clerks_secret_is_read_as_it_was_pasted(clerk, paste):
+    clerk.verifier(clerk.introspection(paste(SECRET))).verify(clerk.mint())
+    assert clerk.requests[0].headers["Authorization"] == f"Bearer {SECRET}"
+
+
+@pytest.mark.parametrize(
+    ("fault", "is_suspected"),
+    [
+        (reply(status=401), True),
+        (reply({"error": "invalid_client"}, 400), True),
+        (reply(status=500), False),
+    ],
+)
+def test_odd_client_secret_is_sent_as_it_is_and_suspected_if_refused(oauth, fault, is_suspected):
+    oauth.fault = fault
+    introspection = OAuthIntrospection(
+        '"api"', '"hunter2"', url=oauth.url, auth_method="client_secret_post"
+    )
+    hint = refusal(oauth.verifier(copy.deepcopy(introspection)), opaque("a")).hint
+    assert oauth.requests[0].body.endswith(b"client_id=api&client_secret=%22hunter2%22")
+    assert ("ends with a quote" in hint, "hunter2" in hint) == (is_suspected, False)
 
 
 @pytest.mark.parametrize(
