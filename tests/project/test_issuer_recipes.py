@@ -1,12 +1,14 @@
 """Each recipe admits its issuer's machine, and refuses a person or a stranger."""
 
+import base64
 import re
 
 import pytest
 
-from machine_auth import providers
+from machine_auth import client, providers
 from machine_auth.client import MachineTokenAuth
 from machine_auth.testing import fake_issuer
+from tests.client.test_grants import GRANT, TYPE, forms_sent
 from tests.support.docs import PAGES, run_page
 from tests.support.http_server import reply
 from tests.support.pods import in_a_pod
@@ -173,3 +175,53 @@ def test_github_caller_asks_the_runner_for_a_token_with_the_audience(server, mon
     (request,) = server.requests
     assert request.path == "/token?api-version=2.0&audience=https%3A%2F%2Fjobs.example.com"
     assert request.headers["Authorization"] == "Bearer the-runners"
+
+
+def test_nomad_recipe():
+    verifier, task = RECIPES.nomad("https://nomad.example.com"), "global:default:cron:main:run:jobs"
+    with fake_issuer(verifier) as issuer:
+        listed, other = (
+            verifier.verify(issuer.create_token(claims={"sub": sub, "permissions": ["jobs:read"]}))
+            for sub in (task, task.replace("default", "staging"))
+        )
+    assert (listed.permissions, other.permissions) == ({"jobs:read"}, set())
+
+
+BASIC = "Basic " + base64.b64encode(b"cron:secret").decode()
+BY_ASSERTION = {
+    "grant_type": "client_credentials",
+    "client_assertion_type": "urn:ietf:params:oauth:client-assertion-type:jwt-bearer",
+    "client_assertion": "a.b.c",
+}
+BY_JWT_BEARER = {"grant_type": GRANT + "jwt-bearer", "assertion": "a.b.c"}
+BY_EXCHANGE = {
+    "grant_type": GRANT + "token-exchange",
+    "subject_token": "a.b.c",
+    "subject_token_type": TYPE + "access_token",
+}
+TARGET = {"audience": "api", "scope": "read"}
+FOR_ACCESS = {"requested_token_type": TYPE + "access_token"}
+# The Authorization header and the form that each issuer asks for.
+TRADES = {
+    "Entra": (None, BY_ASSERTION | {"client_id": "cron", "scope": "read"}),
+    "Keycloak, federated client": (None, BY_ASSERTION),
+    "Keycloak, JWT bearer": (BASIC, BY_JWT_BEARER),
+    "Keycloak, exchange": (BASIC, BY_EXCHANGE),
+    "Okta": (BASIC, BY_EXCHANGE | TARGET),
+    "Auth0": (BASIC, BY_EXCHANGE | {"subject_token_type": "urn:example:pod", "audience": "api"}),
+    "Google STS": (None, BY_EXCHANGE | TARGET | FOR_ACCESS | {"subject_token_type": TYPE + "jwt"}),
+    "Authlib (run)": (None, BY_JWT_BEARER | {"scope": "read"}),
+    "idpyoidc (run)": (BASIC, BY_EXCHANGE | TARGET | FOR_ACCESS),
+}
+
+
+def test_each_call_in_the_table_of_trades_sends_what_its_issuer_asks_for(server):
+    server.behaviour = reply({"access_token": "granted"})
+    names = {"token": lambda: "a.b.c", "client_id": "cron", "secret": "secret", **TARGET}
+    sent = {}
+    for issuer, call in re.findall(
+        r"^\| (.+?) \| `(.+?)\)` \|", PAGES["calling"].read_text(), re.M
+    ):
+        assert eval(f"{call}, token_url={server.url!r})", vars(client) | names)() == "granted"
+        sent[issuer] = (server.requests[-1].headers["Authorization"], forms_sent(server)[-1])
+    assert sent == TRADES
