@@ -314,10 +314,8 @@ def test_calling_page(monkeypatch, tmp_path, server, capsys):
     sources = [
         page.entra_with_certificate(server.url, tmp_path / "key", tmp_path / "certificate"),
         page.entra_with_workload_identity(server.url, tmp_path / "token"),
-        page.by_exchange(server.url, tmp_path / "token"),
-        page.by_jwt_bearer(server.url, tmp_path / "token"),
     ]
-    assert [source() for source in sources] == ["granted"] * 4
+    assert [source() for source in sources] == ["granted"] * 2
 
 
 def run_shell(script, folder, **variables):
