@@ -16,6 +16,7 @@ from typing import Any
 from machine_auth._common import options
 from machine_auth._common.copying import Rebuilt
 from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.pasted import json_fault
 from machine_auth._common.text import quoted, unwrapped
 from machine_auth._common.variables import (
     as_written,
@@ -242,14 +243,13 @@ def _max_lifetime(text: str) -> float:
 
 
 def _grants(text: str) -> dict[str, Any]:
+    wanted = f'{_GRANTS} must be a JSON object, such as {{"mch_cron": ["jobs:read"]}}'
     try:
         grants = json.loads(text, object_pairs_hook=_warn_of_repeats)
-    except (ValueError, RecursionError):
-        grants = None
+    except (ValueError, RecursionError) as error:
+        raise ConfigurationError(f"{wanted} ({json_fault(error)})") from None
     if not isinstance(grants, dict):
-        raise ConfigurationError(
-            f'{_GRANTS} must be a JSON object, such as {{"mch_cron": ["jobs:read"]}}'
-        )
+        raise ConfigurationError(wanted)
     for machine_id, permissions in grants.items():
         options.strings(f"{_GRANTS}[{quoted(machine_id)}]", permissions, allow_empty=True)
     return grants

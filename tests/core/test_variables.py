@@ -98,6 +98,12 @@ def test_no_documented_variable_is_called_unknown(monkeypatch, caplog):
     assert caplog.records == []
 
 
+def test_grants_that_are_not_json_say_where(monkeypatch):
+    monkeypatch.setenv("MACHINE_AUTH_GRANTS", "{mch_cron:[a]}")
+    with pytest.raises(ConfigurationError, match="line 1, column 2; it has no double quotes"):
+        Verifier.from_env(issuer="https://issuer.test")
+
+
 GRANTS = '{"mch_cron": ["a"]}'
 
 
