@@ -5,12 +5,11 @@ import re
 import sys
 
 from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.pasted import bare
 from machine_auth._common.text import unwrapped
 from machine_auth._common.times import to_datetime
 
 _MAX_INPUT = 1024 * 1024
-# The text before the token in a header line that was copied from curl, a browser or JSON.
-_HEADER_PREFIX = re.compile(r"^.*?\b(?:bearer|dpop)\s|^.{0,20}?\bauthorization:", re.IGNORECASE)
 # The white space tells a header from an id such as urn:authorization:worker.
 _TOKEN_IN_HEADER = re.compile(
     r"""\b(?:(?:bearer|dpop|authorization["']?:)\s+["']?)+([^\s"']+)""", re.IGNORECASE
@@ -38,7 +37,7 @@ def read_input(words: list[str]) -> str:
 
 def extract_token(pasted: str) -> str:
     """Return the token, without the header name, quotes or line breaks that were copied too."""
-    token = unwrapped(_HEADER_PREFIX.sub("", pasted).rstrip(",}\\"))
+    token = bare(pasted.rstrip(",}\\"))
     # A token holds no white space, so any that remains comes from a line that was wrapped.
     return "".join(token.split())
 

@@ -74,7 +74,7 @@ def test_token_stands_alone_when_the_note_has_nowhere_to_go(monkeypatch):
         ("token user_1", "start with mch_"),
         ("token mch_a --claim region", "NAME=TEXT"),
         ("token mch_a --claim =eu", "NAME=TEXT"),
-        ("token mch_a --claim a:=nope", "not JSON"),
+        ("token mch_a --claim a:=nope", "not JSON (Expecting value at line 1, column 1)"),
         ("token mch_a --claim exp=1", "remove exp"),
         ("token mch_a --claim permissions=a --permission b", "twice"),
         ("token mch_a --expires-in soon", "--expires-in"),
