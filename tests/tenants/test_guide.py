@@ -23,13 +23,15 @@ def test_each_customer_gets_only_its_own_jobs_and_its_grants():
 
 def test_entra_recipe():
     verifier = MultiIssuerVerifier(
-        tenants=run_page("tenants").entra_tenants(lambda: [TENANT], ENTRA_API)
+        tenants=run_page("tenants").entra_tenants(lambda: {TENANT: ["cron"]}, ENTRA_API)
     )
     ours, other = (
         f"https://login.microsoftonline.com/{each}/v2.0" for each in (TENANT, OTHER_TENANT)
     )
     with fake_issuer(verifier) as fake:
-        assert outcome(verifier, fake.create_token(issuer=ours)) == "ok"
+        for machine, held in [("cron", {"jobs:read"}), ("unlisted", set())]:
+            token = fake.create_token(machine, issuer=ours, permissions=["jobs:read", "admin"])
+            assert verifier.verify(token).permissions == held
         assert (
             outcome(verifier, fake.create_token(issuer=ours, claims={"iss": other}))
             == "wrong_issuer"
