@@ -10,6 +10,7 @@ import logging
 import math
 import os
 import re
+import weakref
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -69,6 +70,10 @@ _OTHER_PREFIX = (
     "the verifier's RedisRevocations has another prefix, so it does not see what `machine-auth "
     "revoke` stores under this one"
 )
+SHARED_REGISTRY = (
+    f"{_REGISTRY} is one issuer's list, and another could mint the ids in it: for each other "
+    "issuer or tenant, give from_env a registry of its own, or registry=None"
+)
 # How to tell that a verifier has what a variable asks for, given the variable's value.
 _IS_APPLIED: dict[str, Callable[[Engine, str], bool]] = {
     _AUDIENCE: lambda engine, _: bool(engine.rules.audience),
@@ -95,6 +100,7 @@ _IS_APPLIED: dict[str, Callable[[Engine, str], bool]] = {
 # The variables, by normalised name, that this process has applied, replaced in code or warned of.
 # A second verifier may well do without them.
 _accounted_for: set[str] = set()
+_registries_from_variable: weakref.WeakSet[MachineRegistry] = weakref.WeakSet()
 
 
 def complete(given: dict[str, Any]) -> dict[str, Any]:
@@ -122,6 +128,7 @@ def complete(given: dict[str, Any]) -> dict[str, Any]:
         found["permissions_claim"] = None
     if "registry" not in given and (registry := _registry()):
         found["registry"] = registry
+        _registries_from_variable.add(registry)
     if "max_lifetime" not in given and (value := from_environment(_MAX_LIFETIME)):
         found["max_lifetime"] = _max_lifetime(value)
     if "grants" not in given and (value := from_environment(_GRANTS)):
@@ -178,6 +185,11 @@ def warn_of_idle_variables(engines: Collection[Engine]) -> None:
             if not any(is_applied(engine, value) for engine in engines):
                 logger.warning("%s is set, but %s", quoted(name), reason)
             _accounted_for.add(normalised_name(name))
+
+
+def has_registry_from_variable(engine: Engine) -> bool:
+    """Tell whether `from_env` made the registry, as it would for any issuer that it was given."""
+    return _given_to(engine, "registry") in _registries_from_variable
 
 
 def _spellings_of(variable: str) -> list[tuple[str, str]]:

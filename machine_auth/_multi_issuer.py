@@ -19,6 +19,7 @@ from machine_auth._core.issuers import Issuers
 from machine_auth._core.parsing import DEFAULT_MAX_TOKEN_SIZE, RawToken
 from machine_auth._core.registry import PresentedKey
 from machine_auth._core.stats import VerifierStats, combine, count_result
+from machine_auth._environment import SHARED_REGISTRY, has_registry_from_variable
 from machine_auth._refresh.waiting import Waiting, arun, run
 from machine_auth._tenants import TenantDirectory, Tenants
 from machine_auth._verifier import Verifier
@@ -62,6 +63,8 @@ class MultiIssuerVerifier:
             if engine.trust.introspector
         }
         _refuse_overlapping(prefixes)
+        if sum(map(has_registry_from_variable, engines.values())) > 1:
+            raise ConfigurationError(SHARED_REGISTRY)
         self._machine_auth_engines = engines
         self._machine_auth_refusals: dict[str, int] = Counts()
         size_limits = [engine.max_token_size for engine in engines.values()]
@@ -134,6 +137,10 @@ class MultiIssuerVerifier:
         directory = self._machine_auth_directory
         return combine(issuers, failures, refusals, directory.stats() if directory else None)
 
+    def _machine_auth_members(self) -> list[Verifier]:
+        """Return the verifiers of the fixed issuers."""
+        return list(self.__members.values())
+
     def __member_nowait(self, issuer: str) -> Verifier | None:
         """A fixed issuer comes first, so it never depends on the list of tenants."""
         member = self.__members.get(issuer)
@@ -182,6 +189,17 @@ def checked_verifier(verifier: object) -> AnyVerifier:
             f"verifier must be a Verifier or a MultiIssuerVerifier, not {type(verifier).__name__}"
         )
     return verifier
+
+
+def has_own_verify(verifier: AnyVerifier) -> bool:
+    """Tell whether a user's own code verifies in place of ours, for one fixed issuer or more."""
+    if not Issuers.of(verifier).fixed and Issuers.of(verifier).tenants is None:
+        return True  # It is a stand-in.
+    if isinstance(verifier, Verifier):
+        return _is_overridden(verifier.verify) or _is_overridden(verifier.averify)
+    ours = (MultiIssuerVerifier.verify, MultiIssuerVerifier.averify)
+    is_ours = (type(verifier).verify, type(verifier).averify) == ours
+    return not is_ours or any(map(has_own_verify, verifier._machine_auth_members()))
 
 
 def _is_overridden(method: object) -> bool:
@@ -251,7 +269,7 @@ class _Router(Rebuilt, ForkSafe):
         """Look in every registry first, so that a listed key is never sent to an issuer."""
         must_be_key = isinstance(token.text, PresentedKey)
         # A JWT is never sent anywhere, so it need not wait for other issuers' lists.
-        is_jwt = not must_be_key and token.unverified_issuer() is not None
+        is_jwt = not must_be_key and token.is_jwt()
         try:
             issuer = yield from self._issuers.issuer_of_api_key(token.digest, may_wait=not is_jwt)
             if issuer is None:

@@ -23,6 +23,7 @@ from machine_auth._common.errors import LoadError, UnavailableError
 from machine_auth._common.text import listed, quoted
 from machine_auth._core.engine import Engine
 from machine_auth._core.stats import TenantStats
+from machine_auth._environment import SHARED_REGISTRY, has_registry_from_variable
 from machine_auth._refresh.policy import Policy
 from machine_auth._refresh.value import LoadResult, RefreshedValue
 from machine_auth._refresh.waiting import Waiting, arun, run
@@ -179,6 +180,8 @@ class _Tenant:
             raise wrong_result("build", built, "a Verifier")
         if (issuer := built._machine_auth_engine.issuer) != self._issuer:
             raise LoadError(f"build returned a verifier for {urls.shown(issuer)}")
+        if has_registry_from_variable(built._machine_auth_engine):
+            raise LoadError(SHARED_REGISTRY)
         return built
 
 

@@ -123,10 +123,8 @@ class Verifier:
             raise ConfigurationError(
                 "introspection must be ClerkIntrospection(...) or OAuthIntrospection(...)"
             )
-        if registry is not None:
-            if not isinstance(registry, RegistryOption):
-                raise ConfigurationError('registry must be MachineRegistry("machines.toml")')
-            registry._machine_auth_reserve(issuer, rules)
+        if registry is not None and not isinstance(registry, RegistryOption):
+            raise ConfigurationError('registry must be MachineRegistry("machines.toml")')
         self._machine_auth_engine: Engine = _ConfiguredEngine(
             issuer=issuer,
             token_types=_allowed_types(token_types),
@@ -142,6 +140,8 @@ class Verifier:
             introspection=introspection,
             registry=registry,
         )
+        if registry is not None:  # last, so that a verifier with a bad option does not keep it
+            registry._machine_auth_reserve(issuer, rules)
         # The adapters use these two, which a MultiIssuerVerifier has as well.
         self._machine_auth_engines = {issuer: self._machine_auth_engine}
         self._machine_auth_refusals: dict[str, int] = Counts()

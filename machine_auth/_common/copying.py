@@ -2,7 +2,8 @@
 
 A public class has no pickling methods of its own. It keeps such things in private objects, which
 are rebuilt in a copy. So `copy.copy`, a subclass's attributes and a subclass's own
-`__getstate__` all work as they do for any Python object.
+`__getstate__` all work as they do for any Python object. The exception is `MachineRegistry`, which
+pickles its options itself, so that no more private names are stored.
 """
 
 from collections import defaultdict

@@ -224,6 +224,11 @@ class PermissionRules:
         return self._claimed is not None
 
     @property
+    def grants(self) -> Mapping[str, frozenset[str]]:
+        """The permissions of each machine that `grants` names."""
+        return self._grants or {}
+
+    @property
     def has_grants(self) -> bool:
         """Whether `grants` limit what a machine holds."""
         return self._grants is not None

@@ -288,7 +288,8 @@ class Engine:
         try:
             if self.check is not None:
                 apply_custom_check(self.check, identity)
-        except AuthError:
+        except AuthError as error:
+            error.hint += ", which is not in the registry"
             raise
         except Exception:  # It may read a claim that only a listed machine has.
             raise hints.not_listed(identity) from None

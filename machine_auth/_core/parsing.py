@@ -68,15 +68,15 @@ class RawToken:
             self._parsed = parse(self.encoded)
         return self._parsed
 
-    def unverified_issuer(self) -> str | None:
-        """Return the issuer that a JWT claims, or None for anything else."""
+    def is_jwt(self) -> bool:
+        """Tell whether it is a well-formed JWT, whoever has signed it."""
         if b"." not in self.encoded:
-            return None
+            return False
         try:
-            issuer = self.parsed().claims.get("iss")
+            self.parsed()
         except InvalidTokenError:
-            return None
-        return issuer if isinstance(issuer, str) else None
+            return False
+        return True
 
 
 def unverified_claims(token: object) -> dict[str, Any]:

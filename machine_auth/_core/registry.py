@@ -38,6 +38,14 @@ class RegistryResult:
     is_listed: bool = True
 
 
+@dataclass(frozen=True, slots=True)
+class ListedMachine:
+    """A machine with all of its entry, and when its last API key expires, if it has one."""
+
+    identity: MachineIdentity
+    keys_expire_at: float | None
+
+
 class Registry(Protocol):
     """One verifier's view of the list. A method that needs the list raises if it is unusable."""
 
@@ -64,6 +72,9 @@ class Registry(Protocol):
 
     def apply_to_refused(self, identity: MachineIdentity) -> MachineIdentity:
         """Look up the machine of a token that has not, in the last good list if there is one."""
+
+    def listed_machines(self) -> Waiting[list[ListedMachine]]:
+        """Return every machine in the list, for a report."""
 
     def prefetch(self) -> Waiting[object]:
         """Load the list, unless it is at hand."""

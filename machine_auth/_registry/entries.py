@@ -20,6 +20,7 @@ from machine_auth._common.times import LATEST_TIME
 
 _ENTRY_FIELDS = ("name", "permissions", "claims", "api_keys")
 _KEY_FIELDS = ("sha256", "until")
+_FIELD_NAME = re.compile(r"[A-Za-z_-]{1,16}(?:256)?")  # Anything else may be a pasted API key.
 _HEX_DIGEST = re.compile(r"[0-9A-Fa-f]{64}")
 # `echo "$UNSET" | sha256sum` hashes a line break.
 _EMPTY_KEY_DIGESTS = frozenset(hashlib.sha256(text).digest() for text in (b"", b"\n", b"\r\n"))
@@ -56,12 +57,17 @@ def machine_list(document: Mapping[str, Any], owned_claims: Collection[str]) -> 
     """Return the list in a document, or raise ConfigurationError for its first fault."""
     if not isinstance(document.get("machines"), Mapping):
         raise ConfigurationError(
-            "there is no machines table: begin each machine with [machines.<its id>], or in a "
-            'function return {"machines": {...}}'
+            "there is no machines table: begin each machine with [machines.<its id>], or write "
+            '[machines] alone to list none. A function must return {"machines": {...}}'
         )
     _fields_of(document, ("machines",), "the top level")
     machines = MachineList({}, {})
-    for machine_id, given in document["machines"].items():
+    for number, (machine_id, given) in enumerate(document["machines"].items(), start=1):
+        # This may be a table from each old key to its caller, so the id is not shown.
+        if not isinstance(machine_id, str) or isinstance(given, str):
+            raise ConfigurationError(
+                f"entry {number} of machines must have a string as its id, and a table as its value"
+            )
         try:
             options.text("its id", machine_id)
             fields = _entry_fields(machine_id, given)
@@ -79,9 +85,9 @@ def _fields_of(table: object, allowed: tuple[str, ...], what: str) -> dict[str, 
     for name in table:
         if name not in allowed:
             meant = difflib.get_close_matches(str(name).lower(), allowed, n=1) or allowed
-            raise ConfigurationError(
-                f"{what} has the unknown key {quoted(name)}: use {' or '.join(meant)}"
-            )
+            is_word = isinstance(name, str) and _FIELD_NAME.fullmatch(name)
+            unknown = f"the unknown key {quoted(name)}" if is_word else "an unknown key"
+            raise ConfigurationError(f"{what} has {unknown}: use {' or '.join(meant)}")
     return {name: value for name, value in table.items() if value is not None}
 
 
@@ -100,9 +106,10 @@ def _entry_fields(machine_id: str, given: object) -> dict[str, Any]:
 
 
 def _entry(fields: dict[str, Any], owned_claims: Collection[str]) -> Entry:
-    name, claims = fields.get("name"), fields.get("claims", {})
+    name, claims = fields.get("name", ""), fields.get("claims", {})
     permissions = options.strings("permissions", fields.get("permissions", ()), allow_empty=True)
-    claims_as_json = options.json_object("claims", claims)
+    if not isinstance(claims, Mapping):
+        raise ConfigurationError('claims must be a table, as in { org_id = "acme" }')
     for claim in claims:
         if claim not in owned_claims:
             raise ConfigurationError(
@@ -110,10 +117,11 @@ def _entry(fields: dict[str, Any], owned_claims: Collection[str]) -> Entry:
                 f"{listed(tuple(sorted(owned_claims)))}: add the claim to the registry's claims "
                 "option, or to MACHINE_AUTH_REGISTRY_CLAIMS"
             )
+    names = tuple(sorted(claims))  # so that their order does not count as a change
     return Entry(
-        name=None if name is None else options.text("name", name),
+        name=None if name == "" else options.text("name", name),
         permissions=frozenset(permissions),
-        claims=claims_as_json,
+        claims=options.json_object(f"claims ({', '.join(names)})", {n: claims[n] for n in names}),
     )
 
 
@@ -151,7 +159,7 @@ def _expiry(until: object, what: str) -> float:
         return LATEST_TIME
     if isinstance(until, str):  # JSON has no dates.
         with contextlib.suppress(ValueError):
-            until = date.fromisoformat(until)
+            until = (date if len(until) <= len("2027-03-01") else datetime).fromisoformat(until)
     if isinstance(until, datetime):
         if until.utcoffset() is not None:
             return min(until.timestamp(), LATEST_TIME)

@@ -6,11 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from machine_auth._common.errors import UnavailableError
+from machine_auth._common.times import LATEST_TIME
 from machine_auth._core import hints
 from machine_auth._core.claims import ClaimRules, ValidClaims
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.parsing import RawToken
-from machine_auth._core.registry import PresentedKey, RegistryResult
+from machine_auth._core.registry import ListedMachine, PresentedKey, RegistryResult
 from machine_auth._refresh.value import SourceStats
 from machine_auth._refresh.waiting import Waiting
 from machine_auth._registry.entries import Entry, ListedKey, MachineList
@@ -58,9 +59,14 @@ class RegistryLookup:
     ) -> Waiting[RegistryResult | None]:
         """Return a listed key's machine, or None for what may be a token, or raise AuthError."""
         must_be_key = isinstance(token.text, PresentedKey)
-        # The issuer's own JWT may be a person's or a forgery, whose refusal needs no list.
-        may_wait = must_be_key or token.unverified_issuer() != self._issuer
-        if not (yield from self.lists_key(token.digest, may_wait=may_wait)) and not must_be_key:
+        try:
+            is_listed = yield from self.lists_key(token.digest, may_wait=True)
+        except UnavailableError:
+            # A JWT is never sent to an issuer, and may be a person's, whose refusal needs no list.
+            if must_be_key or not token.is_jwt():
+                raise
+            return None
+        if not is_listed and not must_be_key:
             return None
         try:
             machines = yield from self._current_list()
@@ -96,6 +102,20 @@ class RegistryLookup:
         machines = self._source().last_good
         entry = None if machines is None else machines.entries.get(identity.machine_id)
         return self._identity_of_token(identity, entry or _UNLISTED)
+
+    def listed_machines(self) -> Waiting[list[ListedMachine]]:
+        """Return every machine in the list."""
+        machines = yield from self._current_list()
+        expiries: dict[str, float] = {}
+        for key in machines.keys.values():
+            expiries[key.machine_id] = max(key.expires_at, expiries.get(key.machine_id, -math.inf))
+        return [
+            ListedMachine(
+                self._identity_of_key(ListedKey(machine_id, LATEST_TIME), machines),
+                keys_expire_at=expiries.get(machine_id),
+            )
+            for machine_id in machines.entries
+        ]
 
     def prefetch(self) -> Waiting[object]:
         """Load the list, unless it is at hand."""

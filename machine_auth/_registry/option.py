@@ -37,7 +37,8 @@ class MachineRegistry(RegistryOption):
     A file is read at once, and a bad one raises `ConfigurationError`. It may be up to 256 MiB, in
     UTF-8 or in UTF-16 with a byte order mark. Replace it by renaming another over it, because half
     a file may be valid TOML. A function is first called when the list is needed, on a background
-    thread. In its result, None counts as a missing key, and `until` may be a date in ISO 8601.
+    thread, where it does not see a transaction that is still open. In its result, None counts as a
+    missing key, and `until` may be a string in ISO 8601.
 
     A preset's test for a machine and a `permissions_claim` function see the token's own claims.
     `check` sees the entry's. It is also asked about a machine that is not listed, which then has no

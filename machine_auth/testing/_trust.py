@@ -9,7 +9,7 @@ import copy
 import json
 import secrets
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,6 +19,7 @@ from joserfc.jwk import JWKRegistry
 from machine_auth._core.claims import ClaimRules, PermissionRules, ValidClaims
 from machine_auth._core.engine import Engine, Trust
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.parsing import RawToken
 from machine_auth._core.registry import Registry, RegistryResult
 from machine_auth._keys.jwk import import_key_set
 from machine_auth._keys.key_set import KEY_KINDS
@@ -55,6 +56,13 @@ class _RegistryWithTestMachines:
 
     def is_current(self, generation: object) -> bool:
         return generation is self or self._own.is_current(generation)
+
+    def validate_key(
+        self, token: RawToken, clock: Callable[[], float]
+    ) -> Waiting[RegistryResult | None]:
+        if token.is_jwt() and TEST_PERMISSIONS in token.parsed().claims:
+            return None
+        return (yield from self._own.validate_key(token, clock))
 
     def apply(self, valid: ValidClaims) -> Waiting[RegistryResult]:
         given = valid.identity

@@ -74,6 +74,11 @@ def test_key_may_look_like_a_jwt(table, verifier, key):
     assert verifier.verify(key).credential == "api_key"
 
 
+def test_issuers_own_token_is_a_key_if_it_is_listed_as_one(table, verifier, signer):
+    table.machines["legacy"]["api_keys"] = keys(signer.token(), until=date(2020, 1, 1))
+    assert outcome(verifier, signer.token()) == "expired"
+
+
 @pytest.fixture(params=["one issuer", "another issuer's list"])
 def with_introspection(request, table, clock):
     """Return a verifier with the table, and the issuer that would be asked about its keys."""

@@ -75,15 +75,18 @@ FAULTS = {
     '[machines." a"]': "the machine ' a': its id must be",
     "[machines.a]\nname = 1": "'a': name must be",
     "[machines.a]\npermissions = [1]": "'a': each item of permissions must be",
-    "[machines.a]\nclaims = ['org']": "'a': claims must be a dict of JSON values",
-    "[machines.a]\nclaims = {org = 2027-01-01}": "'a': claims must be a dict of JSON values",
-    "[machines.a]\nclaims = {org = nan}": "'a': claims must be a dict of JSON values",
+    "[machines.a]\nclaims = ['org']": "'a': claims must be a table",
+    "[machines.a]\nclaims = {org = 2027-01-01}": "'a': claims (org) must be a dict of JSON values",
+    "[machines.a]\nclaims = {org = nan}": "'a': claims (org) must be a dict of JSON values",
     "[machines.a]\nclaims = {tier = 1}": "sets the claim 'tier', but the registry owns 'org'",
     f"[machines.a]\napi_keys = '{KEY}'": "'a': api_keys must be a list",
     with_key(f"'{KEY}'"): "item 1 of api_keys must be a table",
     with_key(f"{{key = '{KEY}'}}"): "item 1 of api_keys has the unknown key 'key'",
     with_key(f"{{sha256 = '{KEY}'}}"): "needs a sha256 of 64 hex digits",
     with_key(f"{{sha256 = {KEY}}}"): "not valid TOML",
+    with_key(f"{{{KEY} = 2027-01-01}}"): "item 1 of api_keys has an unknown key",
+    f"[machines]\n{KEY} = 'billing'": "entry 1 of machines must have",
+    f"{KEY} = 'billing'\n[machines]": "the top level has an unknown key",
     with_key("{until = 2027-01-01}"): "needs a sha256",
     with_key(f"{{sha256 = '{digest('')}'}}"): "the digest of an empty key",
     with_key(f"{{sha256 = '{digest(chr(10))}'}}"): "the digest of an empty key",
@@ -164,11 +167,13 @@ def test_unchanged_file_is_not_parsed_again(path, signer, clock, content):
 
 def test_function_may_return_what_a_database_or_json_gives(signer):
     keys = ({"sha256": digest(KEY), "until": "2027-03-01"}, {"sha256": digest("b"), "until": None})
-    empty = dict.fromkeys(["name", "permissions", "claims", "api_keys"])
+    keys += ({"sha256": digest("c"), "until": "2020-01-01T00:00:00Z"},)
+    empty = dict.fromkeys(["permissions", "claims", "api_keys"]) | {"name": ""}
     table = Table({"mch_cron": None, "mch_b": empty, "c": {"api_keys": keys, "permissions": {"a"}}})
     verifier = signer.verifier(registry=table.registry())
     assert [outcome(verifier, signer.token(sub=sub)) for sub in ("mch_cron", "mch_b")] == ["ok"] * 2
     assert verifier.verify(KEY).expires_at == datetime(2027, 3, 2, tzinfo=UTC)
+    assert outcome(verifier, "c") == "expired"
     assert (verifier.verify("b").expires_at.year, verifier.verify("b").permissions) == (9999, {"a"})
 
 
@@ -182,7 +187,7 @@ async def load_later():
         (lambda: None, "returned None, not a mapping"),
         (lambda: load_later(), "returned a coroutine"),
         (lambda: {"mch_cron": {}}, "no machines table"),
-        (lambda: {"machines": {7: {}}}, "its id must be"),
+        (lambda: {"machines": {7: {}}}, "must have a string as its id"),
     ],
 )
 def test_functions_bad_result_is_named(function, cause):

@@ -180,9 +180,11 @@ class TestDRF:
             check=lambda identity: not seen.append(identity.claims.get("org")),
         )
         get = ask(verifier)
+        table.go_down()
         for _ in range(2):
             assert get(f"Bearer {signer.token(org='mine', exp=1)}") == (401, "expired")
-            verifier.prefetch()
+            table.fault = None
+            table.latest.refresh()
         assert seen == [None, "acme"]
 
 

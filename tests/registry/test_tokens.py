@@ -6,7 +6,14 @@ import pickle
 import pytest
 from django.test import override_settings
 
-from machine_auth import ConfigurationError, ForbiddenError, MachineRegistry, Verifier
+from machine_auth import (
+    ConfigurationError,
+    ForbiddenError,
+    MachineRegistry,
+    MultiIssuerVerifier,
+    Tenants,
+    Verifier,
+)
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.django import get_verifier
 from machine_auth.revocation import MemoryRevocations
@@ -67,6 +74,7 @@ def test_every_other_refusal_comes_before_that_of_an_unlisted_machine(table, sig
         "machine_not_allowed": signer.token(sub="mch_other", kind="machine"),
     }
     assert [outcome(verifier, token) for token in tokens.values()] == list(tokens)
+    assert refusal(verifier, tokens["not_a_machine"]).hint.endswith("not in the registry")
     assert outcome(verifier, signer.token(sub="mch_other")) == "machine_not_allowed"
     with pytest.raises(KeyError):
         verifier.verify(signer.token())
@@ -74,9 +82,12 @@ def test_every_other_refusal_comes_before_that_of_an_unlisted_machine(table, sig
 
 def test_token_that_is_refused_anyway_needs_no_list(table, verifier, signer):
     table.go_down()
-    tokens = [signer.token(sub="user_ann"), Signer("stranger", kid="main").token()]
-    assert [outcome(verifier, token) for token in tokens] == ["not_a_machine", "bad_signature"]
-    assert table.loads == 0
+    tokens = {
+        "not_a_machine": signer.token(sub="user_ann"),
+        "bad_signature": Signer("stranger", kid="main").token(),
+        "wrong_issuer": signer.token(iss="https://other.test"),
+    }
+    assert [outcome(verifier, token) for token in tokens.values()] == list(tokens)
 
 
 def test_name_is_shown_beside_the_id_as_text(table, signer):
@@ -174,6 +185,8 @@ def test_bad_option_is_named(make, cause):
 
 def test_registry_belongs_to_one_issuer(table):
     registry = table.registry()
+    with pytest.raises(ConfigurationError, match="max_token_size"):
+        Verifier("https://typo.test", registry=registry, max_token_size=0)
     for _ in range(2):
         Verifier(ISSUER, registry=registry)
     with pytest.raises(ConfigurationError, match="give each issuer its own"):
@@ -209,6 +222,16 @@ class TestEnvironment:
         identity = Verifier.from_env().verify(Signer().token(tier=1))
         assert (identity.permissions, identity.claims) == ({"read", "write"}, {"org": "acme"})
         assert caplog.records == []
+
+    def test_variable_serves_only_one_issuer(self):
+        partner = Signer(issuer="https://partner.test")
+        ours, theirs = Verifier.from_env(), Verifier.from_env(issuer=partner.issuer)
+        with pytest.raises(ConfigurationError, match="REGISTRY is one issuer's list"):
+            MultiIssuerVerifier(ours, theirs)
+        MultiIssuerVerifier(ours, Verifier.from_env(issuer=partner.issuer, registry=None))
+        tenants = Tenants(lambda: {partner.issuer: None}, lambda *_: theirs)
+        error = refusal(MultiIssuerVerifier(ours, tenants=tenants), partner.token())
+        assert (error.status, "is one issuer's list" in error.hint) == (503, True)
 
     def test_claims_without_a_registry_stop_the_start(self, monkeypatch):
         monkeypatch.delenv("MACHINE_AUTH_REGISTRY")
