@@ -7,6 +7,8 @@ pickles its options itself, so that no more private names are stored.
 """
 
 from collections import defaultdict
+from dataclasses import fields
+from itertools import zip_longest
 from typing import Any, Self, TypeAlias
 
 from machine_auth._common.errors import ConfigurationError
@@ -51,6 +53,16 @@ class Rebuilt:
     def __setstate__(self, arguments: Arguments) -> None:
         args, kwargs = self._arguments = arguments
         type(self).__init__(self, *args, **kwargs)
+
+
+def restore_fields(instance: Any, values: list[object]) -> None:
+    """Unpickle a frozen dataclass with slots. Fields that an earlier version lacked become None.
+
+    Assign this to `__setstate__` after the class. Before Python 3.11.4, `dataclass` overwrites a
+    method of that name.
+    """
+    for member, value in zip_longest(fields(instance), values):
+        object.__setattr__(instance, member.name, value)
 
 
 class Counts(defaultdict[str, int]):

@@ -80,6 +80,9 @@ class AuthError(MachineAuthError):
     # people too must also know whose token it was. These two say so, and never let anyone in.
     _machine_auth_is_no_machine = False  # the token would have failed as `not_a_machine` too
     _machine_auth_identity: Any = None  # whom the issuer made the token for, if we know that
+    _machine_auth_subject: str | None = None  # its subject, if it is too malformed for an identity
+    # The machine to name in logs. It is set only for a listed key or a machine's well-signed token.
+    _machine_auth_machine: Any = None
 
     def __init__(self, code: str, hint: str) -> None:
         super().__init__(code, hint)

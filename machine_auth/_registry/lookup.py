@@ -117,6 +117,12 @@ class RegistryLookup:
             for machine_id in machines.entries
         ]
 
+    def granted_to(self, machine_id: str) -> frozenset[str] | None:
+        """Return a machine's permissions in the last good list, or None if it is not in that."""
+        machines = self._source().last_good
+        entry = None if machines is None else machines.entries.get(machine_id)
+        return None if entry is None else entry.permissions
+
     def prefetch(self) -> Waiting[object]:
         """Load the list, unless it is at hand."""
         return self._current_list()
