@@ -59,7 +59,10 @@ def acting_as(
         on_error=None,
         counts=defaultdict(int),
     )
-    context = RequestContext(AuthState(responder, "Bearer", identity, is_for_test=True))
+    state = AuthState(
+        responder, method="", path="", scheme="Bearer", identity=identity, is_for_test=True
+    )
+    context = RequestContext(state)
     with context:
         try:
             yield identity
