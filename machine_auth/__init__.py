@@ -1,8 +1,8 @@
 """Authenticate the machines that call your web service, by their OAuth 2.0 bearer tokens.
 
-This module has the verifier, the identity that it returns, the registry of machines, path rules and
-the errors. The middleware and decorators are in the module that is named after your framework, such
-as `machine_auth.fastapi`.
+This module has the verifier, the identity that it returns, the registry of machines, path rules,
+the audit log and the errors. The middleware and decorators are in the module that is named after
+your framework, such as `machine_auth.fastapi`.
 """
 
 from machine_auth._common.errors import (
@@ -19,6 +19,7 @@ from machine_auth._common.version import VERSION as _VERSION
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.stats import VerifierStats
 from machine_auth._http.decision import Decision
+from machine_auth._http.decision_log import log_decision
 from machine_auth._http.metadata import ResourceMetadata
 from machine_auth._http.rules import Rule
 from machine_auth._keys.remote import RemoteKeys
@@ -51,4 +52,5 @@ __all__ = [
     "UnavailableError",
     "Verifier",
     "VerifierStats",
+    "log_decision",
 ]

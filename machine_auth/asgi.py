@@ -151,13 +151,14 @@ class MachineAuthMiddleware:
         authenticator = self._machine_auth_authenticator
         if not self.__startup_check.has_passed:
             self.__startup_check.run(authenticator, outer_app=scope.get("router"))
+        view = _ASGIRequestView(scope, self.__rule_paths)
         state = reporter = None
         if authenticator.on_decision is not None:
             reporter = DecisionReporter(
-                authenticator.on_decision, _connection(scope, receive, send)
+                authenticator.on_decision, _connection(scope, receive, send), view
             )
         try:
-            state = await authenticator.aauthenticate(_ASGIRequestView(scope, self.__rule_paths))
+            state = await authenticator.aauthenticate(view)
             _attach(state, scope)
             app = self.app
             interval, all_streams = self.__reverify_every, self.__reverify_all_streams
@@ -243,7 +244,7 @@ class _ASGIRequestView(RequestView):
         return None if found is None else found.decode("latin-1")
 
     def method(self) -> str:
-        return str(self._scope["method"]) if self._scope["type"] == "http" else "GET"
+        return str(self._scope.get("method", "GET")) if self._scope["type"] == "http" else "GET"
 
     def paths(self) -> tuple[str, ...]:
         return self._rule_paths.routed(self._scope["path"], self._scope.get("root_path") or "")

@@ -93,11 +93,12 @@ class MachineAuthMiddleware:
         authenticator = self._machine_auth_authenticator
         if not self.__startup_check.has_passed:
             self.__startup_check.run(authenticator)
+        view = _WSGIRequestView(environ)
         state = reporter = body = None
         if authenticator.on_decision is not None:
-            reporter = DecisionReporter(authenticator.on_decision, Request(environ))
+            reporter = DecisionReporter(authenticator.on_decision, Request(environ), view)
         try:
-            state = authenticator.authenticate(_WSGIRequestView(environ))
+            state = authenticator.authenticate(view)
             environ[STATE_KEY] = state
             environ["machine_auth.identity"] = state.identity
             sender = _WSGIResponseSender(state, environ, start_response, reporter)

@@ -101,7 +101,10 @@ class ClaimRules:
             self._check_audience(identity.audience)
         except InvalidTokenError as error:
             error._machine_auth_identity = identity
-            error._machine_auth_is_no_machine = self._is_known_non_machine(token, identity)
+            # A token with no subject may be a machine's.
+            if subject := self._subject_in(token.claims):
+                error._machine_auth_subject = subject
+                error._machine_auth_is_no_machine = bool(self._not_a_machine_error(subject, token))
             raise
         if refusal := self._not_a_machine_error(identity.machine_id, token):
             raise refusal
@@ -140,12 +143,12 @@ class ClaimRules:
             reason = clerk.rejection_reason(subject, token.header.other_category)
         return None if reason is None else hints.not_a_machine(reason)
 
-    def _is_known_non_machine(self, token: ParsedToken, identity: MachineIdentity | None) -> bool:
-        """Tell whether the token is certainly not a machine's. One with no subject may be."""
-        subject = token.claims.get("sub") if identity is None else identity.machine_id
-        if not subject or not isinstance(subject, str):
-            return False
-        return self._not_a_machine_error(subject, token) is not None
+    def _subject_in(self, claims: dict[str, Any]) -> str | None:
+        """Return the subject of a refused token, however malformed its other claims are."""
+        subject = claims.get("sub")
+        if self._fallback and subject in (None, ""):
+            subject = claims.get(self._fallback)
+        return subject if isinstance(subject, str) else None
 
     def _check_times(self, claims: dict[str, Any], now: float) -> tuple[float, float]:
         # An issuer sets nbf early to allow for skew, so iat counts only where nbf is absent.

@@ -22,7 +22,7 @@ from machine_auth._core import hints
 from machine_auth._core.bound_tokens import proof_will_be_checked
 from machine_auth._core.cache import TokenCache
 from machine_auth._core.claims import ClaimRules, ValidClaims
-from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.identity import MachineIdentity, bare_identity, is_from_api_key
 from machine_auth._core.opaque import IntrospectionResult, Introspector
 from machine_auth._core.parsing import ParsedToken, RawToken
 from machine_auth._core.registry import Registry
@@ -92,26 +92,28 @@ class Engine:
 
     def verify(self, given: str | RawToken) -> MachineIdentity:
         """Return the machine that the token stands for, or raise AuthError."""
+        identity = None
         try:
             token = self._read(given)
             identity = self._lookup_cached(token) or run(self._validate(token))
             if self.check is not None:
                 apply_custom_check(self.check, identity)
         except AuthError as error:
-            count_result(self.results, error.code)
+            self._record_refusal(error, identity)
             raise
         count_result(self.results, "ok")
         return identity
 
     async def averify(self, given: str | RawToken) -> MachineIdentity:
         """Like `verify`, but never blocks the event loop."""
+        identity = None
         try:
             token = self._read(given)
             identity = self._lookup_cached(token) or await arun(self._validate(token))
             if self.check is not None:
                 apply_custom_check(self.check, identity)
         except AuthError as error:
-            count_result(self.results, error.code)
+            self._record_refusal(error, identity)
             raise
         count_result(self.results, "ok")
         return identity
@@ -285,6 +287,7 @@ class Engine:
 
     def _refuse_unlisted(self, identity: MachineIdentity) -> NoReturn:
         """Ask `check` first, since it may be what tells a person's token from a machine's."""
+        refusal = hints.not_listed(identity)
         try:
             if self.check is not None:
                 apply_custom_check(self.check, identity)
@@ -292,8 +295,37 @@ class Engine:
             error.hint += ", which is not in the registry"
             raise
         except Exception:  # It may read a claim that only a listed machine has.
-            raise hints.not_listed(identity) from None
-        raise hints.not_listed(identity)
+            raise refusal from None
+        hints.name_machine(refusal, identity)
+        raise refusal
+
+    def _record_refusal(self, error: AuthError, checked: MachineIdentity | None) -> None:
+        """Count the refusal, and name its machine if the credential is known to be one's.
+
+        checked: the identity that `check` has refused, if that is what happened.
+        """
+        count_result(self.results, error.code)
+        if checked is not None:  # `check` may raise an error about another token.
+            error._machine_auth_machine = None
+        identity = checked or error._machine_auth_identity
+        if identity is None and error._machine_auth_subject is not None:
+            identity = bare_identity(self.issuer, error._machine_auth_subject)
+            if (registry := self.trust.registry) is not None:
+                identity = registry.apply_to_refused(identity)
+        if identity is not None and self._is_known_machine(identity, error):
+            hints.name_machine(error, identity)
+
+    def _is_known_machine(self, identity: MachineIdentity, error: AuthError) -> bool:
+        """If in doubt say no, because a person's id does not belong in a log of machines."""
+        if is_from_api_key(identity):
+            return True
+        if error.code == "not_a_machine" or error._machine_auth_is_no_machine:
+            return False
+        if self.check is None or not self.rules.only_check_tells_machines:
+            return True
+        # Only `check` could tell, and it is not called just for a log.
+        registry = self.trust.registry
+        return registry is not None and registry.granted_to(identity.machine_id) is not None
 
 
 def apply_custom_check(check: Callable[[MachineIdentity], bool], identity: MachineIdentity) -> None:

@@ -3,7 +3,7 @@
 Whatever comes from a token goes through `quoted` or `listed`.
 """
 
-from machine_auth._common.errors import ForbiddenError, InvalidTokenError
+from machine_auth._common.errors import AuthError, ForbiddenError, InvalidTokenError
 from machine_auth._common.text import listed, quoted
 from machine_auth._core.identity import MachineIdentity
 
@@ -13,6 +13,13 @@ def machine(identity: MachineIdentity) -> str:
     name = getattr(identity, "name", None)
     has_name = isinstance(name, str) and name != identity.machine_id
     return quoted(identity.machine_id) + (f" ({quoted(name)})" if has_name else "")
+
+
+def name_machine(error: AuthError, identity: MachineIdentity) -> None:
+    """Record whose credential was refused, and say so in the hint unless that is the user's own."""
+    error._machine_auth_machine = identity
+    if error.code != "forbidden" and machine(identity) not in error.hint:
+        error.hint = f"{machine(identity)}: {error.hint}"
 
 
 def too_large(size: int, max_size: int) -> InvalidTokenError:

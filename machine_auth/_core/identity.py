@@ -190,3 +190,9 @@ class MachineIdentity:
 def is_from_api_key(identity: MachineIdentity) -> bool:
     """Tell whether what a user's `verify` has returned is a key's. It may be any stand-in."""
     return getattr(identity, "credential", None) == "api_key"
+
+
+def bare_identity(issuer: str, machine_id: str) -> MachineIdentity:
+    """Return an identity that only names a machine, for a token too malformed to have its own."""
+    claims = {"iss": issuer, "sub": machine_id, "exp": 0}
+    return MachineIdentity(claims, json.dumps(claims).encode(), (), frozenset())

@@ -76,6 +76,9 @@ class Registry(Protocol):
     def listed_machines(self) -> Waiting[list[ListedMachine]]:
         """Return every machine in the list, for a report."""
 
+    def granted_to(self, machine_id: str) -> frozenset[str] | None:
+        """Return a machine's permissions in the last good list, or None if it is not in that."""
+
     def prefetch(self) -> Waiting[object]:
         """Load the list, unless it is at hand."""
 

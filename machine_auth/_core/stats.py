@@ -4,10 +4,10 @@ import sys
 from collections import Counter
 from collections.abc import Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass, field, fields
-from itertools import zip_longest
+from dataclasses import dataclass, field
 
 from machine_auth._common.concurrency import ForkSafe
+from machine_auth._common.copying import restore_fields
 from machine_auth._refresh.value import SourceStats
 
 # Set while an open connection's token is verified again, which is not a request. It cannot be
@@ -53,14 +53,7 @@ class VerifierStats:
     registry: SourceStats | None = None
 
 
-def _restore_stats(stats: VerifierStats, values: list[object]) -> None:
-    """Unpickle a snapshot. One from an earlier version has no value for the last fields."""
-    for member, value in zip_longest(fields(stats), values):
-        object.__setattr__(stats, member.name, value)
-
-
-# Before Python 3.11.4, `dataclass` would overwrite this if it were a method.
-VerifierStats.__setstate__ = _restore_stats  # type: ignore[attr-defined]
+VerifierStats.__setstate__ = restore_fields  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, slots=True)

@@ -107,24 +107,30 @@ class Authenticator:
     def authenticate(self, request: RequestView) -> AuthState:
         """Verify the request's token, and decide whether the request may reach the app."""
         scheme = self._possession.scheme_of(request) if self._possession else "Bearer"
+        identity = None
         try:
             token = self.credential_in(request, scheme)
             identity = self._verify(token)
             if proof_check := self._check_binding(request, scheme, token, identity):
                 run(proof_check)
         except AuthError as failure:
+            if identity is not None:  # The token is good, and its proof is not.
+                hints.name_machine(failure, identity)
             return self._without_identity(request, scheme, failure)
         return self._with_identity(request, scheme, identity)
 
     async def aauthenticate(self, request: RequestView) -> AuthState:
         """Like `authenticate`, but never blocks the event loop."""
         scheme = self._possession.scheme_of(request) if self._possession else "Bearer"
+        identity = None
         try:
             token = self.credential_in(request, scheme)
             identity = await self._averify(token)
             if proof_check := self._check_binding(request, scheme, token, identity):
                 await arun(proof_check)
         except AuthError as failure:
+            if identity is not None:  # The token is good, and its proof is not.
+                hints.name_machine(failure, identity)
             return self._without_identity(request, scheme, failure)
         return self._with_identity(request, scheme, identity)
 
@@ -240,26 +246,29 @@ class Authenticator:
         self, request: RequestView, scheme: str, identity: MachineIdentity
     ) -> AuthState:
         """A verified machine may go on, unless it fails a rule that covers the path."""
+        state = AuthState(self.responder, request.method(), request.paths()[0], scheme, identity)
         if self.metadata and self.metadata.is_requested_by(request):
-            return AuthState(self.responder, scheme, identity, document=self.metadata.response())
-        if self.rule_set.rules:
+            state.document = self.metadata.response()
+        elif self.rule_set.rules:
             for requirement in self.rule_set.requirements_for(request):
                 if error := requirement.unmet_by(identity, self.issuers):
                     self.responder.add_advice(error, identity)
-                    return AuthState(
-                        self.responder, scheme, identity, rejection=error, rejected_by_rule=True
-                    )
-        return AuthState(self.responder, scheme, identity)
+                    state.rejection, state.rejected_by_rule = error, True
+                    break
+        return state
 
     def _without_identity(self, request: RequestView, scheme: str, failure: AuthError) -> AuthState:
         """Anyone else is rejected, unless the path needs no token and no rule covers it."""
         failure = failure.with_traceback(None)  # its frames hold the token
-        state = functools.partial(AuthState, self.responder, scheme, identity=None, failure=failure)
+        paths = request.paths()
+        state = functools.partial(
+            AuthState, self.responder, request.method(), paths[0], scheme, None, failure
+        )
         if self.metadata and self.metadata.is_requested_by(request):
             return state(document=self.metadata.response())
         if self.rule_set.rules and self.rule_set.requirements_for(request):
             return state(rejection=failure, rejected_by_rule=True)
-        is_excluded = all(path in self.excluded for path in request.paths())
+        is_excluded = all(path in self.excluded for path in paths)
         if is_excluded or not self.required or request.is_automatic_options():
             return state(rejection=None)
         return state(rejection=failure)

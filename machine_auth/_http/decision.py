@@ -9,8 +9,10 @@ from typing import Any
 
 import anyio
 
+from machine_auth._common.copying import restore_fields
 from machine_auth._common.errors import AuthError, with_safe_message
 from machine_auth._core.identity import MachineIdentity
+from machine_auth._http.request import RequestView
 from machine_auth._http.state import AuthState
 from machine_auth._refresh.waiting import is_on_asyncio
 
@@ -29,6 +31,12 @@ class Decision:
         None.
     refused: whether the request was refused. If it is False and there is an error, the request
         went on without an identity, as it does on an excluded path or with `required=False`.
+    method: the request's method. That of a WebSocket handshake is GET.
+    path: the path as rules saw it when the request arrived: decoded, below any mount prefix, and
+        without the query. The caller wrote it, so escape it before you log it.
+    machine_id: the id of the verified machine. It is also set if a listed API key or a machine's
+        well-signed token was not accepted, so never take it as proof that the caller got in. It
+        is never taken from a person's token, or from one whose signature was not verified.
 
     A WebSocket is reported at its handshake, so a later refusal is not reported. If verifying never
     finished, because your `check` raised or the request was cancelled, `identity` and `error` are
@@ -36,9 +44,16 @@ class Decision:
     reported.
     """
 
+    # Pickles hold these fields by their position, so add any new one at the end.
     identity: MachineIdentity | None
     error: AuthError | None
     refused: bool
+    method: str | None = None
+    path: str | None = None
+    machine_id: str | None = None
+
+
+Decision.__setstate__ = restore_fields  # type: ignore[attr-defined]
 
 
 class DecisionReporter:
@@ -46,11 +61,17 @@ class DecisionReporter:
 
     An adapter reports as soon as the outcome is final, and again before it returns, in case it
     never was. `state` is None if authentication itself crashed or was cancelled.
+
+    request: the framework's own, for the function.
+    view: our view of that request. It is read only if there is no state, and so no app has run.
     """
 
-    def __init__(self, on_decision: Callable[..., object], request: object) -> None:
+    def __init__(
+        self, on_decision: Callable[..., object], request: object, view: RequestView
+    ) -> None:
         self._on_decision = on_decision
         self._request = request
+        self._view = view
         self._has_reported = False
 
     def report(self, state: AuthState | None) -> None:
@@ -78,7 +99,7 @@ class DecisionReporter:
         if self._has_reported:
             return None
         self._has_reported = True
-        return self._on_decision(self._request, _decision_in(state))
+        return self._on_decision(self._request, _decision_in(state, self._view))
 
 
 async def _logging_failure(hook: Awaitable[object]) -> None:
@@ -105,13 +126,21 @@ async def _shielded(work: Coroutine[Any, Any, None]) -> None:
             raise
 
 
-def _decision_in(state: AuthState | None) -> Decision:
+def _decision_in(state: AuthState | None, view: RequestView) -> Decision:
     if state is None:
-        return Decision(identity=None, error=None, refused=False)
+        return Decision(
+            identity=None, error=None, refused=False, method=view.method(), path=view.paths()[0]
+        )
     error = state.answered_with or state.failure
+    if error is not None:
+        # A copy has no traceback, whose frames would hold the request and its token.
+        error = with_safe_message(error)
+        error._machine_auth_machine = state.machine  # A view may raise about some other token.
     return Decision(
         identity=state.identity,
-        # A copy has no traceback, whose frames would hold the request and its token.
-        error=None if error is None else with_safe_message(error),
+        error=error,
         refused=state.answered_with is not None,
+        method=state.method,
+        path=state.path,
+        machine_id=getattr(state.machine, "machine_id", None),  # A test's may be any stand-in.
     )

@@ -33,6 +33,7 @@ observed_refusals: ContextVar[list[AuthError] | None] = ContextVar(
 class AuthState:
     """What the authenticator decided about a request, and what has become of the request since.
 
+    method, path: as rules saw them when the request arrived. Routers and apps may change both.
     scheme: how the token was sent, Bearer or DPoP.
     identity: the verified machine. If it is None, `failure` says why.
     rejection: why the request must not reach the app, if it must not.
@@ -42,6 +43,8 @@ class AuthState:
     """
 
     responder: Responder
+    method: str
+    path: str
     scheme: str
     identity: MachineIdentity | None
     failure: AuthError | None = None
@@ -56,6 +59,11 @@ class AuthState:
     raised: "_Raised | None" = field(default=None, init=False)
     # What views have required so far. It is kept only where the token is verified again.
     requirements_met: set[Requirement] | None = field(default=None, init=False)
+
+    @property
+    def machine(self) -> MachineIdentity | None:
+        """The machine to name in a log: the verified one, or the one whose credential failed."""
+        return self.identity if self.failure is None else self.failure._machine_auth_machine
 
     def refuse(self, error: AuthError) -> PreparedResponse:
         """Count and log the refusal, and return its default response."""

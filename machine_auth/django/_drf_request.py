@@ -72,7 +72,7 @@ def _report_when_answered(request: Any, on_decision: Callable[..., object]) -> N
     view, plain = (request.parser_context or {}).get("view"), plain_request(request)
     if view is None:
         return
-    reporter = DecisionReporter(on_decision, plain)
+    reporter = DecisionReporter(on_decision, plain, DjangoRequestView(plain))
     finalize_as_usual, handle_as_usual = view.finalize_response, view.handle_exception
 
     # A view ends in the first of these, unless it crashes, and then it goes through the second.

@@ -99,7 +99,10 @@ class MachineAuthMiddleware:
             return self.__serve(authenticator, request)
         finally:
             if on_decision := authenticator.on_decision:
-                DecisionReporter(as_sync(on_decision), request).report(state_of(request))
+                reporter = DecisionReporter(
+                    as_sync(on_decision), request, DjangoRequestView(request)
+                )
+                reporter.report(state_of(request))
 
     async def _acall(self, request: HttpRequest) -> Any:
         authenticator = current_authenticator()
@@ -109,7 +112,8 @@ class MachineAuthMiddleware:
             if on_decision := authenticator.on_decision:
                 if not iscoroutinefunction(on_decision):  # it may use the database
                     on_decision = sync_to_async(on_decision)
-                await DecisionReporter(on_decision, request).areport(state_of(request))
+                reporter = DecisionReporter(on_decision, request, DjangoRequestView(request))
+                await reporter.areport(state_of(request))
 
     def __serve(self, authenticator: Authenticator, request: HttpRequest) -> Any:
         view = DjangoRequestView(request)

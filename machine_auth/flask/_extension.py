@@ -20,7 +20,13 @@ from machine_auth._http.state import STATE_KEY, AuthState, observe_refusal, refu
 from machine_auth._multi_issuer import AnyVerifier
 from machine_auth._routing.asgi import parts_of
 from machine_auth._routing.startup import check_for_flask
-from machine_auth.flask._request import authenticate, current_request, extended_apps, state_of
+from machine_auth.flask._request import (
+    FlaskRequestView,
+    authenticate,
+    current_request,
+    extended_apps,
+    state_of,
+)
 from machine_auth.flask._socketio import SocketIOCheck
 
 logger = logging.getLogger("machine_auth")
@@ -192,9 +198,8 @@ class _Hooks:
         finally:
             if on_decision := self._authenticator.on_decision:
                 request = current_request()
-                DecisionReporter(self._app.ensure_sync(on_decision), request).report(
-                    state_of(request)
-                )
+                hook = self._app.ensure_sync(on_decision)
+                DecisionReporter(hook, request, FlaskRequestView(request)).report(state_of(request))
         return self._add_vary(response)
 
     def _refusal_after_error(self, error: Exception, *args: Any) -> Any:

@@ -16,7 +16,9 @@ from machine_auth._http.state import AuthState
 extended_apps: weakref.WeakSet[flask.Flask] = weakref.WeakSet()
 
 
-class _FlaskRequestView(RequestView):
+class FlaskRequestView(RequestView):
+    """A Flask request as the authenticator sees it."""
+
     def __init__(self, request: flask.Request) -> None:
         self._request = request
 
@@ -50,7 +52,7 @@ def current_request() -> Any:
 
 def authenticate(authenticator: Authenticator, request: Any) -> AuthState:
     """Authenticate the request, and keep the state on it. Flask's `g` can outlive a request."""
-    state = authenticator.authenticate(_FlaskRequestView(request))
+    state = authenticator.authenticate(FlaskRequestView(request))
     request._machine_auth_state = state
     request.machine_identity = state.identity
     return state
