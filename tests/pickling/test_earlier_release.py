@@ -68,6 +68,7 @@ def test_identity_and_error(old):
 def test_decision(old):
     decision, today = old.load("decision"), refusal(old.load("static"), "")
     assert (decision.identity, decision.error.code, decision.refused) == (None, today.code, True)
+    assert (decision.method, decision.path, decision.machine_id) == (None, None, None)
     assert COPIERS["pickle"](decision).refused  # Pickling reads every field.
 
 

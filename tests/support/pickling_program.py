@@ -124,6 +124,10 @@ def objects_of_0_5(pem, token):
     )
     yield "registry", (with_keys, registry, verifier.stats())
     yield "listed identities", (verifier.verify(token), verifier.verify(KEY))
+    yield (
+        "logged",
+        wsgi.MachineAuthMiddleware(plain_wsgi, verifier, on_decision=machine_auth.log_decision),
+    )
 
 
 def main():
