@@ -303,10 +303,16 @@ def test_only_the_first_request_counts_if_the_check_refuses_every_machine(signer
 
 
 def test_verifier_that_refuses_the_token_for_another_reason_is_a_failure(signer):
-    verifier = signer.verifier(permissions_claim=lambda claims: claims["scope"])
+    verifier = signer.verifier(max_token_size=200)
     _, finding = findings(sound_and_broken(verifier))
     assert "/sound is restricted, but it cannot be probed" in finding
-    assert "permissions_claim raised KeyError" in finding
+    assert "max_token_size" in finding
+
+
+def test_probes_token_does_not_depend_on_a_function_for_permissions(signer):
+    verifier = signer.verifier(permissions_claim=lambda claims: claims["scope"])
+    (finding,) = findings(sound_and_broken(verifier))
+    assert finding.endswith("/broken with a token that does not meet its requirements got 200")
 
 
 def test_verifier_trusts_what_it_did_before(signer, verifier):
