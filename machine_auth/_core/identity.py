@@ -23,6 +23,7 @@ class MachineIdentity:
         "_expires_at",
         "_issued_at",
         "_issuer",
+        "_machine_auth_claim_texts",
         "_machine_auth_is_bound",
         "_machine_auth_is_tenant",
         "_machine_auth_payload",
@@ -58,6 +59,7 @@ class MachineIdentity:
         self._credential = credential
         self._machine_auth_is_bound = "cnf" in claims  # to a key or a certificate (RFC 7800)
         self._machine_auth_is_tenant = is_tenant
+        self._machine_auth_claim_texts: dict[str, frozenset[str]] = {}  # a cache for `path_claims`
         self._tenant_copy: MachineIdentity | None = None
 
     def __repr__(self) -> str:

@@ -50,7 +50,11 @@ class RequestView(ABC):
 
     @abstractmethod
     def paths_for_rules(self) -> tuple[str, ...]:
-        """Return every path that the request might be taken for. One too many does no harm."""
+        """Return every path that the request might be taken for. One too many lets no one in."""
+
+    def format_suffix(self) -> str:
+        """Return the path's DRF format suffix, such as .json, if its route confirms one."""
+        return ""
 
     def path_for_proof(self) -> str:
         """Return the path that a DPoP proof must name. No other variant of it will do."""
