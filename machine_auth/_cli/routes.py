@@ -11,6 +11,7 @@ from machine_auth._cli.importing import import_object
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import one_line
 from machine_auth._route_listing.apps import is_app
+from machine_auth._route_listing.confinement import RouteConfinement
 from machine_auth._route_listing.table import RouteTable, Row
 
 _HEADINGS = ["METHOD", "PATH", "ACCESS", "REQUIRES"]
@@ -60,6 +61,10 @@ def _import_app(name: str, *, is_factory: bool) -> Any:
 
 def _as_json(row: Row) -> dict[str, object]:
     host = {"host": row.host} if row.host else {}
+    confined = (
+        {"confined_by": [*map(_confinement_as_json, row.confined_by)]} if row.confined_by else {}
+    )
+    unconfined = {"unconfined": row.unconfined} if row.unconfined else {}
     return {
         "method": row.method,
         **host,
@@ -67,13 +72,38 @@ def _as_json(row: Row) -> dict[str, object]:
         "view": row.view,
         "access": row.access,
         "requires": row.requires,
+        **confined,
+        **unconfined,
+    }
+
+
+def _confinement_as_json(confined: RouteConfinement) -> dict[str, object]:
+    confinement = confined.confinement
+    return {
+        "parameter": confinement.parameter,
+        "claim": confinement.source if isinstance(confinement.source, str) else None,
+        "exempt_permission": confinement.exempt_permission,
+        "rule": str(confined.match.rule),
+        "partial": not confined.match.covers_all,
+        "literal": confined.literal,
     }
 
 
 def _print_text(rows: list[Row], problems: list[str]) -> None:
-    lines = [_HEADINGS]
+    has_confinement = any(row.confined_by or row.unconfined for row in rows)
+    lines = [[*_HEADINGS, "CONFINED BY" if has_confinement else ""]]
     for row in rows:
-        cells = [row.method, row.full_path, row.access, "; ".join(row.requires)]
+        confinement = [
+            *map(str, row.confined_by),
+            *(f"{name} is not confined" for name in row.unconfined),
+        ]
+        cells = [
+            row.method,
+            row.full_path,
+            row.access,
+            "; ".join(row.requires),
+            "; ".join(confinement),
+        ]
         lines.append([one_line(cell, _LONGEST_TEXT) for cell in cells])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:

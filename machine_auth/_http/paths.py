@@ -5,6 +5,7 @@ excluded, and a rule does cover it.
 """
 
 import contextlib
+import logging
 import re
 from collections.abc import Iterable
 from urllib.parse import unquote, urlparse
@@ -12,6 +13,8 @@ from urllib.parse import unquote, urlparse
 from machine_auth._common import options
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import quoted
+
+logger = logging.getLogger("machine_auth")
 
 _DOT_SEGMENT = re.compile(r"[/\\]\.\.?(?:[/\\]|$)")
 # A path that everyone reads alike: no empty or dot segment, escape, backslash or bad character.
@@ -28,6 +31,12 @@ class ExcludedPaths:
                 raise ConfigurationError(
                     f"exclude holds {quoted(entry)}: write a path such as /health, or /docs/* for "
                     "everything below /docs, with no other * and no . or .. segment"
+                )
+            if "{" in entry:
+                logger.warning(
+                    "exclude holds %s, whose braces match only themselves. Only a rule's path has "
+                    "parameters: list each path, or end a prefix with /*",
+                    quoted(entry),
                 )
         self.entries = entries
         self._exact = frozenset(entries)
@@ -56,8 +65,10 @@ def path_variants(paths: tuple[str, ...]) -> tuple[str, ...]:
 
 def _variants_of(path: str) -> set[str]:
     found = {path}
-    if not path.startswith("/"):  # Quart takes it for a whole URL
-        with contextlib.suppress(ValueError):
+    if not path.startswith("/"):
+        if "/" in path:  # werkzeug's DispatcherMiddleware drops what comes before the first slash
+            found.add(path[path.index("/") :])
+        with contextlib.suppress(ValueError):  # Quart takes it for a whole URL
             found.add(urlparse(path).path)
     found |= {unquote(each) for each in found}
     found |= {each.replace("\ufffd", "") for each in found}  # Bottle drops what is not UTF-8

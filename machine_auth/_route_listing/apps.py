@@ -18,6 +18,7 @@ from machine_auth._route_listing.routes import (
     unreadable_route,
 )
 from machine_auth._route_listing.wrappers import unwrap
+from machine_auth._routing.django import DJANGO_APP
 
 Reader: TypeAlias = Callable[[Any, Location], Iterable[RouteOrApp]]
 
@@ -25,7 +26,7 @@ _READERS: dict[str, Reader] = {
     "starlette.applications.Starlette": starlette.app_routes,
     "starlette.routing.Router": starlette.router_routes,
     "flask.Flask": flask.app_routes,
-    "django.core.handlers.base.BaseHandler": urlconf.handler_routes,
+    DJANGO_APP: urlconf.handler_routes,
     "werkzeug.middleware.dispatcher.DispatcherMiddleware": flask.dispatcher_routes,
     "engineio.WSGIApp": flask.socketio_routes,
     "engineio.ASGIApp": flask.socketio_routes,

@@ -1,6 +1,7 @@
 """Applies one middleware's options to whole routes, as the authenticator does to one request."""
 
 import enum
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -27,10 +28,22 @@ class RuleMatch:
     covers_all_paths: bool
     covers_all_methods: bool
 
+    def __str__(self) -> str:
+        text = f"rule {self.rule}"
+        if not self.covers_all_methods:
+            text += f", only for {', '.join(sorted(self.rule.methods or ()))}"
+        if not self.covers_all_paths:
+            text += ", only on some paths"
+        return text
+
     @property
     def covers_all(self) -> bool:
         """Whether the rule applies to every request for the route."""
         return self.covers_all_paths and self.covers_all_methods
+
+    def covers_method(self, method: str) -> bool:
+        """Tell whether the rule applies to the route's requests with this method."""
+        return self.covers_all_methods or method in (self.rule.methods or ())
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,10 +61,12 @@ class MiddlewareCoverage:
         self._authenticator = authenticator
         self._rules = authenticator.rule_set.rules
         # It holds each rule's position in that list.
-        self._rule_index: PathIndex[int] = PathIndex(skips_empty_segments=True)
+        self._rule_index: PathIndex[int] = PathIndex(skips_empty_segments=True, has_parameters=True)
         for position, rule in enumerate(self._rules):
             self._rule_index.add(position, rule.path, here=True, below=rule.covers_below)
-        self._exclude_index: PathIndex[str] = PathIndex(skips_empty_segments=False)
+        self._exclude_index: PathIndex[str] = PathIndex(
+            skips_empty_segments=False, has_parameters=False
+        )
         for entry in authenticator.excluded.entries:
             _add_exclude(self._exclude_index, entry)
 
@@ -129,15 +144,15 @@ class MiddlewareCoverage:
         }
         entries = () if self._is_only_in_drf else self._authenticator.excluded.entries
         excludes = [entry for entry in entries if entry not in self._used_excludes]
-        causes = _likely_causes(
-            [*map(str, rules.values()), *excludes], self._patterns, self._language
-        )
+        guess = functools.partial(_likely_causes, patterns=self._patterns, language=self._language)
+        rule_causes = guess([str(rule) for rule in rules.values()], has_parameters=True)
+        causes = guess(excludes, has_parameters=False)
         # A request may have a URLconf of its own, where the entry does match.
         no_route = "no route of ROOT_URLCONF" if self._is_in_urlconf else "no route"
 
         messages = []
         for position, rule in rules.items():
-            cause = causes[str(rule)]
+            cause = rule_causes[str(rule)]
             if position in self._rules_with_a_path:
                 cause = f"no route there takes {' or '.join(sorted(rule.methods or ()))}"
             elif self._is_only_in_drf:
@@ -174,13 +189,13 @@ def _merged(rules_by_path: list[dict[int, RuleMatch]]) -> list[RuleMatch]:
 
 
 def _likely_causes(
-    entries: list[str], patterns: Iterable[Pattern], language: str
+    entries: list[str], patterns: Iterable[Pattern], language: str, has_parameters: bool
 ) -> dict[str, str]:
     """Guess why each entry matches no route, by trying the paths that may have been meant."""
     if not entries:
         return {}
     guesses = {entry: _suggestions_for(entry, language) for entry in entries}
-    index: PathIndex[str] = PathIndex(skips_empty_segments=False)
+    index: PathIndex[str] = PathIndex(skips_empty_segments=False, has_parameters=has_parameters)
     for path in {path for each in guesses.values() for path in each}:
         _add_exclude(index, path)
     # A path that only a parameter could match says nothing about what was meant.

@@ -24,7 +24,7 @@ from machine_auth._route_listing.routes import (
 )
 from machine_auth._route_listing.wrappers import has_routes, unwrap
 
-_PARAMETER = re.compile(r"<(?:\w+(?:\(.*?\))?:)?(\w+)>")
+_PARAMETER = re.compile(r"<(?:\w+(?:\(.*?\))?:)?(?P<name>(?P<key>\w+))>")
 
 
 def app_routes(app: Any, location: Location) -> Iterator[RouteOrApp]:

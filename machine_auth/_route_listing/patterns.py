@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Generic, TypeAlias, TypeVar
 
+from machine_auth._http.templates import PARAMETER
+
 EntryT = TypeVar("EntryT")
 
 # One token of a regular expression: a character class, an escape, or any other character.
@@ -16,6 +18,7 @@ _TOKEN = re.compile(r"\[\^?\]?(?:\\.|[^\]\\])*\]|\\.|.", re.DOTALL)
 _QUANTIFIER = re.compile(r"(?:[*+?]|\{\d*,?\d*\})[?+]?")
 _LITERAL = re.compile(r"[^\\.^$*+?{\[|()]|\\[^0-9A-Za-z]")
 _CHARACTER_CODE = re.compile(r"\\[0-9xuUN]")
+NAMED_GROUP = re.compile(r"\(\?P<(\w+)>")
 _PRIVATE_USE = 0xE000  # the first of Unicode's private use characters
 
 
@@ -24,14 +27,20 @@ class Parameter:
     """A part of a path that varies, with the regular expression that it matches.
 
     example: a value that the view takes, if it does not take every value that matches.
+    name: that of the view's argument, if the view gets all of this part as one.
     """
 
     regex: str
     example: str | None = None
+    name: str | None = field(default=None, compare=False)
 
     def may_hold_slash(self) -> bool:
         """Tell whether a value may reach over several segments of the path."""
         return any(map(_may_match_slash, _TOKEN.findall(self.regex)))
+
+    def gives(self, name: str) -> bool:
+        """Tell whether the view gets all or some of this part as the argument of that name."""
+        return name == self.name or name in NAMED_GROUP.findall(self.regex)
 
 
 # Fixed text and parameters, in their order in the path.
@@ -97,12 +106,14 @@ def pattern_from_template(
 ) -> Pattern:
     """Split a path such as /jobs/<int:id> into fixed text and parameters.
 
-    syntax: finds a parameter. Its one group is the key in `regexes` of what the parameter matches.
+    syntax: finds a parameter. Its groups are the parameter's `name`, and the `key` in `regexes` of
+        what the parameter matches.
     """
     parts: list[str | Parameter] = []
     position = 0
     for found in syntax.finditer(template):
-        parts += [template[position : found.start()], Parameter(regexes[found[1] or ""])]
+        parameter = Parameter(regexes[found["key"] or ""], name=found["name"])
+        parts += [template[position : found.start()], parameter]
         position = found.end()
     return (*parts, template[position:])
 
@@ -118,7 +129,9 @@ def pattern_from_regex(regex: str) -> Pattern:
         item = regex[position:end]
         if item == "|":  # the anchors then belong to one alternative each
             return (ANYTHING,)
-        parts.append(item[-1] if _LITERAL.fullmatch(item) else Parameter(item))
+        group = None if quantifier else NAMED_GROUP.match(item)
+        name = group[1] if group else None
+        parts.append(item[-1] if _LITERAL.fullmatch(item) else Parameter(item, name=name))
         position = end
     return tuple(parts)
 
@@ -163,12 +176,13 @@ class Segments:
 
 def _joined(parts: list[str | Parameter]) -> str | Pattern:
     texts = [part for part in parts if isinstance(part, str)]
-    return "".join(texts) if len(texts) == len(parts) else tuple(parts)
+    return "".join(texts) if len(texts) == len(parts) else tuple(filter(None, parts))
 
 
 @dataclass(slots=True)
 class _IndexNode(Generic[EntryT]):
     children: dict[str, "_IndexNode[EntryT]"] = field(default_factory=dict)
+    for_any_segment: "_IndexNode[EntryT] | None" = None
     here: list[EntryT] = field(default_factory=list)
     below: list[EntryT] = field(default_factory=list)
 
@@ -177,23 +191,30 @@ class _IndexNode(Generic[EntryT]):
         yield from self.below
         for child in self.children.values():
             yield from child.all_entries()
+        if self.for_any_segment is not None:
+            yield from self.for_any_segment.all_entries()
 
 
 class PathIndex(Generic[EntryT]):
     """Finds the entries that cover a pattern's paths, without trying every entry.
 
     skips_empty_segments: whether repeated and final slashes make no difference, as in a rule.
+    has_parameters: whether a segment such as {org} matches any segment, as in a rule.
     """
 
-    def __init__(self, *, skips_empty_segments: bool) -> None:
+    def __init__(self, *, skips_empty_segments: bool, has_parameters: bool) -> None:
         self._skips_empty_segments = skips_empty_segments
+        self._has_parameters = has_parameters
         self._root: _IndexNode[EntryT] = _IndexNode()
 
     def add(self, entry: EntryT, path: str, *, here: bool, below: bool) -> None:
         """Add an entry that covers the path itself, or the paths below it, or both."""
         node = self._root
         for segment in path.split("/")[1:]:
-            if segment or not self._skips_empty_segments:
+            if self._has_parameters and PARAMETER.fullmatch(segment):
+                node.for_any_segment = node.for_any_segment or _IndexNode()
+                node = node.for_any_segment
+            elif segment or not self._skips_empty_segments:
                 node = node.children.setdefault(segment, _IndexNode())
         if here:
             node.here.append(entry)
@@ -203,33 +224,38 @@ class PathIndex(Generic[EntryT]):
     def covering(self, segments: Segments) -> dict[EntryT, bool]:
         """Map each entry that may cover one of the paths to whether it always covers them all."""
         found: dict[EntryT, bool] = {}
-        is_fixed = True  # so far, every path of the pattern leads to the same node
-        nodes = [self._root]
+        # Each node that a path of the pattern may lead to so far, and whether they all do.
+        reached = [(self._root, True)]
         for segment in segments.items:
             if segment == "" and self._skips_empty_segments:
                 continue
-            for node in nodes:
+            for node, is_certain in reached:
                 for entry in node.below:
-                    found.setdefault(entry, is_fixed)
-            if isinstance(segment, str):
-                nodes = [node.children[segment] for node in nodes if segment in node.children]
-            else:
-                is_fixed = False
-                nodes = self._nodes_after(nodes, segment)
-        for node in nodes:
+                    found.setdefault(entry, is_certain)
+            reached = [
+                (following, is_certain and is_always)
+                for node, is_certain in reached
+                for following, is_always in self._nodes_after(node, segment)
+            ]
+        for node, is_certain in reached:
             for entry in node.all_entries() if segments.is_open_ended else node.here:
-                found.setdefault(entry, is_fixed and not segments.is_open_ended)
+                found.setdefault(entry, is_certain and not segments.is_open_ended)
         return found
 
     def _nodes_after(
-        self, nodes: list[_IndexNode[EntryT]], segment: Pattern
-    ) -> list[_IndexNode[EntryT]]:
-        reached = [
-            child
-            for node in nodes
-            for text, child in node.children.items()
-            if may_match(segment, text)
-        ]
-        if nodes and self._skips_empty_segments and may_match(segment, ""):
-            reached += nodes
-        return reached
+        self, node: _IndexNode[EntryT], segment: str | Pattern
+    ) -> Iterator[tuple[_IndexNode[EntryT], bool]]:
+        """Yield each node that the segment may lead to, and whether it always does."""
+        if isinstance(segment, str):
+            may_be_empty = not segment
+            if segment in node.children:
+                yield node.children[segment], True
+        else:
+            may_be_empty = may_match(segment, "")
+            for text, child in node.children.items():
+                if may_match(segment, text):
+                    yield child, False
+        if node.for_any_segment is not None and segment != "":
+            yield node.for_any_segment, not may_be_empty
+        if may_be_empty and self._skips_empty_segments:
+            yield node, False

@@ -231,6 +231,10 @@ class Location:
         """Return the location that stands for every path below this one."""
         return self.at("/*", RoutePath(("/", ANYTHING)))
 
+    def prefix_hidden_from(self, middleware: Middleware) -> Pattern:
+        """Return the part of the path that mounts cut off before a middleware sees it."""
+        return self.mount_pattern[: len(self.mount_pattern) - len(middleware.mount_prefix)]
+
     def paths_seen_by(self, middleware: Middleware) -> list[RoutePath]:
         """Return the route's paths as a middleware in front of this location sees them."""
         route_paths = list(self.route_paths)

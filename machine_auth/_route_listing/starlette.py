@@ -32,7 +32,7 @@ from machine_auth._route_listing.routes import (
 )
 from machine_auth._route_listing.wrappers import package_that_defines, unwrap
 
-_PARAMETER = re.compile(r"\{[A-Za-z_]\w*(?::([A-Za-z_]\w*))?\}", re.ASCII)
+_PARAMETER = re.compile(r"\{(?P<name>[A-Za-z_]\w*)(?::(?P<key>[A-Za-z_]\w*))?\}", re.ASCII)
 _CLASS_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "QUERY")
 
 

@@ -25,6 +25,12 @@ from machine_auth._route_listing.callers import (
     passing_all,
     restricts_machines,
 )
+from machine_auth._route_listing.confinement import (
+    RouteConfinement,
+    confinements_of,
+    sources_by_name,
+    unconfined_parameters,
+)
 from machine_auth._route_listing.coverage import Extent, MiddlewareCoverage, RuleMatch
 from machine_auth._route_listing.placement import PlacementCheck
 from machine_auth._route_listing.routes import Access, Condition, Route, access_for, condition_for
@@ -48,6 +54,9 @@ class Row:
     callers: who gets past all that holds for the whole route. A rule or a need for a token that
         covers only some of its requests is left out, so this may show more access.
     restrictions: the conditions for which a machine needs more than a valid token.
+    confined_by: each entry of a rule's `path_claims` that applies to some or all of its requests.
+        A machine must pass these too, although `callers` and `restrictions` leave them out.
+    unconfined: its parameters that a rule confines by that name elsewhere, and none does here.
     """
 
     method: str
@@ -56,6 +65,8 @@ class Row:
     view: str
     access: Access
     requires: tuple[str, ...]
+    confined_by: tuple[RouteConfinement, ...]
+    unconfined: tuple[str, ...]
     route: Route = field(compare=False)
     callers: Callers = field(compare=False)
     restrictions: tuple[Condition, ...] = field(compare=False)
@@ -84,6 +95,7 @@ class RouteTable:
         self.routes = routes
         self._options: dict[Authenticator, MiddlewareCoverage] = {}
         self._placement = PlacementCheck(each for route in routes for each in route.functions)
+        self._confining_sources = sources_by_name(routes)
         rows = [self._row_for(route) for route in routes]
         # django-ninja puts a path into the URLconf again for each of its operations.
         distinct = dict.fromkeys(row for row in rows if row.route.is_listed)
@@ -129,6 +141,7 @@ class RouteTable:
     def _row_for(self, route: Route) -> Row:
         conditions = [each for each in route.conditions if each.access is not Access.OPEN]
         partial: list[Condition] = []
+        confined_by: list[RouteConfinement] = []
         extents = set()
         for middleware in route.location.middlewares:
             if middleware.authenticator not in self._options:
@@ -141,6 +154,7 @@ class RouteTable:
                 continue
             extents.add(coverage.needs_token)
             for match in coverage.rules:
+                confined_by += confinements_of(route.location, middleware, match)
                 if match.covers_all:
                     conditions += _conditions_of(match)
                 else:
@@ -150,6 +164,8 @@ class RouteTable:
         access = access_for(callers)
         if access is Access.OPEN and Extent.SOME in extents:
             access = Access.MIXED
+        if access is Access.MACHINE and any(each.match.covers_all for each in confined_by):
+            access = Access.RESTRICTED
         # On a route that is closed anyway, only what narrows it further is worth a mention.
         requires = [
             f"{each.text} ({each.source})"
@@ -163,6 +179,8 @@ class RouteTable:
             view=route.view,
             access=access,
             requires=tuple(dict.fromkeys(requires)),
+            confined_by=tuple(confined_by),
+            unconfined=unconfined_parameters(route.location, confined_by, self._confining_sources),
             route=route,
             callers=callers,
             restrictions=tuple(each for each in conditions if restricts_machines(each.callers)),
@@ -185,9 +203,5 @@ def _lacks_middleware(route: Route) -> bool:
 
 
 def _conditions_of(match: RuleMatch) -> list[Condition]:
-    source = f"rule {match.rule}"
-    if not match.covers_all_methods:
-        source += f", only for {', '.join(sorted(match.rule.methods or ()))}"
-    if not match.covers_all_paths:
-        source += ", only on some paths"
-    return [condition_for(each, source, needs_middleware=False) for each in match.rule.requirements]
+    requirements = match.rule.requirements
+    return [condition_for(each, str(match), needs_middleware=False) for each in requirements]

@@ -36,14 +36,15 @@ from machine_auth._route_listing.routes import (
     with_head,
 )
 from machine_auth._route_listing.wrappers import package_that_defines
-from machine_auth._routing.django import default_languages, format_keyword, ninja_operations
-
-_PARAMETER = re.compile(r"<(?:[^>:]+:)?([^>]+)>")
-_END_ANCHOR = re.compile(r"(?<!\\)(?:\$|\\Z)\Z")
-# What `format_suffix_patterns` adds to a `re_path`, and what it adds to a `path`.
-_FORMAT_SUFFIX = re.compile(
-    r"\\\.\(\?P<(?P<in_regex>\w+)>[\w\[\]+|()-]+\)/\?\$\Z|<drf_format_suffix\w*:(?P<in_path>\w+)>\Z"
+from machine_auth._routing.django import (
+    FORMAT_SUFFIX,
+    default_languages,
+    format_keyword,
+    ninja_operations,
 )
+
+_PARAMETER = re.compile(r"<(?:[^>:]+:)?(?P<name>(?P<key>[^>]+))>")
+_END_ANCHOR = re.compile(r"(?<!\\)(?:\$|\\Z)\Z")
 
 
 def handler_routes(handler: Any, location: Location) -> Iterator[RouteOrApp]:
@@ -189,7 +190,7 @@ def location_after(
         location = location.at(text, *route_paths)
         return dataclasses.replace(location, route_paths=(*location.route_paths, *translated))
     text, route_paths = _parsed(pattern, source, is_endpoint)
-    suffix = _FORMAT_SUFFIX.search(source) if may_have_suffix else None
+    suffix = FORMAT_SUFFIX.search(source) if may_have_suffix else None
     if suffix and format_keyword() in (suffix["in_regex"], suffix["in_path"]):
         bare_source = source[: suffix.start()] + ("$" if suffix["in_regex"] else "")
         _, (bare, *_) = _parsed(pattern, bare_source, is_endpoint)

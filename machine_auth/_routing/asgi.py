@@ -6,9 +6,11 @@ Servers and routers disagree on what to do with `root_path`, so a request may ha
 import functools
 import sys
 
+from machine_auth._common.imported import is_instance
 from machine_auth._http.marks import attributes_of
 from machine_auth._http.paths import path_variants
-from machine_auth._routing.django import primary_paths
+from machine_auth._routing.django import DJANGO_APP, format_suffix_of, primary_paths
+from machine_auth._routing.mounts import MountPoint, mounts_in, with_uncut_prefixes
 from machine_auth._routing.root_path import RootCut, RootCuts
 
 
@@ -52,6 +54,8 @@ class RulePaths:
         found = set(self.routed(path, root_path))
         for root in filter(None, (root_path, *self._inner_roots)):
             found.update(self.routed(path, root))
+            if not path.startswith(root + "/"):
+                found.update(with_uncut_prefixes(self._starlette_mounts, path))
             if root in path:  # a router may cut the root out even within a segment
                 needed = RootCut.ANY_PREFIX if path.startswith(root) else RootCut.ANYWHERE
                 if self._root_cuts.widest_for(path) >= needed:
@@ -60,6 +64,12 @@ class RulePaths:
             found.update(primary_paths(each))  # the app may be Django's
         variants = path_variants(tuple(found))
         return variants + self._below_litestar_mounts(variants) if self._mounts else variants
+
+    def format_suffix(self, path: str, root_path: str) -> str:
+        """Return DRF's format suffix, if we are sure that Django routes this very path."""
+        if not is_instance(self._app, DJANGO_APP) or self._inner_roots:
+            return ""
+        return format_suffix_of(self.routed(path, root_path)[0])
 
     def _below_litestar_mounts(self, paths: tuple[str, ...]) -> tuple[str, ...]:
         """Litestar takes /metricsabc to an app that is mounted at /metrics."""
@@ -74,6 +84,10 @@ class RulePaths:
     @functools.cached_property
     def _root_cuts(self) -> RootCuts:
         return RootCuts(self._app)
+
+    @functools.cached_property
+    def _starlette_mounts(self) -> tuple[MountPoint, ...]:
+        return tuple(mounts_in(self._app))
 
     @functools.cached_property
     def _inner_roots(self) -> tuple[str, ...]:

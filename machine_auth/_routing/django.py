@@ -7,11 +7,17 @@ imported only within functions, and only in a process that has loaded it already
 import contextlib
 import importlib.util
 import inspect
+import re
 import sys
 from collections.abc import Iterable
 from typing import Any
 
 OUR_AUTHENTICATION = "machine_auth.django.drf.MachineAuthentication"
+DJANGO_APP = "django.core.handlers.base.BaseHandler"
+# What `format_suffix_patterns` adds to a `re_path`, and what it adds to a `path`.
+FORMAT_SUFFIX = re.compile(
+    r"\\\.\(\?P<(?P<in_regex>\w+)>[\w\[\]+|()-]+\)/\?\$\Z|<drf_format_suffix\w*:(?P<in_path>\w+)>\Z"
+)
 
 
 def ninja_operations(view: Any) -> list[Any]:
@@ -49,6 +55,20 @@ def primary_paths(path: str, urlconf: Any = None, *, may_guess: bool = True) -> 
         if bare := _without_format_suffix(each, urlconf, may_guess):
             found.append(bare)
     return tuple(found)
+
+
+def format_suffix_of(path: str, urlconf: Any = None) -> str:
+    """Return the end of a path, such as .json, if its route takes that for DRF's format suffix.
+
+    Otherwise return the empty string. A view may get `format` from elsewhere, so that alone does
+    not show that the suffix is missing from its other arguments.
+    """
+    urlconf = urlconf or getattr(_settings(), "ROOT_URLCONF", None)
+    match = resolve_path(path, urlconf) if urlconf else None
+    ending = FORMAT_SUFFIX.search(match.route) if match else None
+    if ending is None or format_keyword() not in ending.groups():
+        return ""
+    return "." + path.removesuffix("/").rpartition(".")[2]
 
 
 def language_prefixes(path: str, others: Iterable[str], urlconf: Any) -> set[str] | None:

@@ -15,6 +15,7 @@ def assert_protected(
     app: object,
     *,
     public: str | Iterable[str] = (),
+    unconfined: str | Iterable[str] = (),
     probe: bool = False,
     examples: Mapping[str, str] | None = None,
 ) -> None:
@@ -24,10 +25,16 @@ def assert_protected(
     misplaced decorator or a rule that matches no route. So it does for a DRF requirement that has
     no effect, as in `IsAuthenticated | has_permissions(...)`.
 
+    Once a rule's `path_claims` confine a name, such as `org`, it fails for each route that has a
+    parameter of that name, unless that is a whole segment that a rule confines for the route's
+    method. That rule may call the segment something else, if it has the same claim or function.
+
     app: the ASGI or WSGI app. In Django, pass `get_wsgi_application()`.
     public: the routes that are meant to need no token. Each entry is a path as `machine-auth
         routes` lists it, with any host in front, or a prefix that ends in `/*`. An entry that
         matches no route also fails the assertion.
+    unconfined: the routes whose parameter is meant to take any machine's value, written as in
+        `public`. A public route need not be listed here too.
     probe: if True, this starts the app in this process, and sends each protected route requests
         that it should refuse. A view that is open by mistake then runs. If False, the assertion
         goes by what the app declares.
@@ -41,6 +48,9 @@ def assert_protected(
     405 for a method that the table does not name. If `check` refuses every machine that the probe
     makes up, only the request without a token is sent.
 
+    On a route with `path_claims`, these tokens call their own machine's path where they can, and
+    one more calls another's. A made-up machine is not used if one of those functions raises for it.
+
     The probe picks a path that no other route takes first, and skips a route that another hides
     completely. It cannot tell which requests a route class with its own `matches` takes, or an app
     that it cannot look into and that is mounted at the root, in front of other routes.
@@ -51,12 +61,15 @@ def assert_protected(
     """
     __tracebackhide__ = True  # pytest then shows the caller's line
     entries = checked.strings("public", public, allow_empty=True)
+    exceptions = checked.strings("unconfined", unconfined, allow_empty=True)
     if checked.flag("probe", probe):
-        findings = _probed_findings(checked_app(app), entries, _checked_examples(examples))
+        findings = _probed_findings(
+            checked_app(app), entries, exceptions, _checked_examples(examples)
+        )
     elif examples is not None:
         raise ConfigurationError("examples are only for the probe: pass probe=True as well")
     else:
-        findings = _declared_findings(RouteTable.of(app), entries)
+        findings = _declared_findings(RouteTable.of(app), entries, exceptions)
     if findings:
         lines = [f"- {one_line(finding)}" for finding in findings]
         raise AssertionError("\n".join(["the app is not protected as expected:", *lines]))
@@ -77,11 +90,14 @@ def _checked_examples(examples: object) -> dict[str, str]:
 
 
 def _declared_findings(
-    table: RouteTable, public: tuple[str, ...], unrouted: Iterable[str] = ()
+    table: RouteTable,
+    public: tuple[str, ...],
+    unconfined: tuple[str, ...],
+    unrouted: Iterable[str] = (),
 ) -> list[str]:
     findings = table.problems()
     for row in table.rows:
-        if _is_public(row.full_path, public):
+        if _is_listed(row.full_path, public):
             continue
         if not row.is_closed:
             findings.append(
@@ -93,32 +109,41 @@ def _declared_findings(
             for condition in row.route.conditions
             for text in condition.void
         ]
+        if not _is_listed(row.full_path, unconfined):
+            findings += [
+                f"{row.method} {row.full_path} has the parameter {name}, which no rule confines "
+                "there. Give it a whole segment and a rule's path_claims, or list it in unconfined"
+                for name in row.unconfined
+            ]
     paths = [*(row.full_path for row in table.rows), *unrouted]
-    for entry in public:
-        if not any(_covers(entry, path) for path in paths):
-            findings.append(f"public holds {quoted(entry)}, which matches no route")
+    for option, entries in (("public", public), ("unconfined", unconfined)):
+        for entry in entries:
+            if not any(_covers(entry, path) for path in paths):
+                findings.append(f"{option} holds {quoted(entry)}, which matches no route")
     return findings
 
 
-def _probed_findings(app: object, public: tuple[str, ...], examples: dict[str, str]) -> list[str]:
+def _probed_findings(
+    app: object, public: tuple[str, ...], unconfined: tuple[str, ...], examples: dict[str, str]
+) -> list[str]:
     with running(app) as send:
         table = RouteTable.of(app)  # only now, since the app may add routes as it starts
         unrouted = unrouted_requests(table)
-        findings = _declared_findings(table, public, unrouted)
+        findings = _declared_findings(table, public, unconfined, unrouted)
         for path in sorted(examples.keys() - {row.full_path for row in table.rows}):
             findings.append(f"examples holds {quoted(path)}, which matches no route")
         rows = [
-            row for row in table.all_rows if row.is_closed and not _is_public(row.full_path, public)
+            row for row in table.all_rows if row.is_closed and not _is_listed(row.full_path, public)
         ]
         findings += row_failures(table, rows, send, examples)
         for path, request in unrouted.items():
-            if not _is_public(path, public) and (failure := unrouted_failure(request, send)):
+            if not _is_listed(path, public) and (failure := unrouted_failure(request, send)):
                 findings.append(failure)
     return findings
 
 
-def _is_public(path: str, public: tuple[str, ...]) -> bool:
-    return any(_covers(entry, path) for entry in public)
+def _is_listed(path: str, entries: tuple[str, ...]) -> bool:
+    return any(_covers(entry, path) for entry in entries)
 
 
 def _covers(entry: str, path: str) -> bool:

@@ -14,6 +14,8 @@ from machine_auth._core.issuers import Issuers
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.requirements import Requirement
 from machine_auth._refresh.waiting import run
+from machine_auth.testing._clients import ProbeRequest
+from machine_auth.testing._confined import ConfinedRequest
 from machine_auth.testing._fake_issuer import FakeIssuer
 from machine_auth.testing._trust import TEST_PERMISSIONS, Signer
 
@@ -68,19 +70,27 @@ class ProbeMachines:
         self.failure_reason = self._find_failure_reason()
 
     def failing_only(
-        self, to_fail: Sequence[Requirement], to_meet: Sequence[Requirement]
-    ) -> ProbeMachine | None:
-        """Return a machine that meets none of `to_fail`, and as many of `to_meet` as can be."""
+        self,
+        to_fail: Sequence[Requirement],
+        to_meet: Sequence[Requirement],
+        request: ConfinedRequest,
+    ) -> tuple[ProbeMachine, ProbeRequest] | None:
+        """Return a machine that meets none of `to_fail`, and the request as fitted to that machine.
+
+        It meets as many of `to_meet`, and passes as many of the request's confinements, as can be.
+        """
         best, most_met = None, -1
-        for machine in self._candidates(to_fail, to_meet):
+        for machine in self._candidates(to_fail, to_meet, request):
             identity = self._identity_of(machine)
             if identity is None or self._count_met(identity, to_fail):
                 continue
-            met = self._count_met(identity, to_meet)
-            if met == len(to_meet):
-                return machine
+            if (fitted := request.fitted_to(identity)) is None:
+                continue
+            met = self._count_met(identity, to_meet) + fitted.confinements_passed
+            if met == len(to_meet) + len(request.to_pass):
+                return machine, fitted.request
             if met > most_met:
-                best, most_met = machine, met
+                best, most_met = (machine, fitted.request), met
         return best
 
     def token_for(self, machine: ProbeMachine) -> str:
@@ -89,14 +99,21 @@ class ProbeMachines:
         return self._issuer.create_token(machine.name, issuer=machine.issuer, claims=claims)
 
     def _candidates(
-        self, to_fail: Sequence[Requirement], to_meet: Sequence[Requirement]
+        self,
+        to_fail: Sequence[Requirement],
+        to_meet: Sequence[Requirement],
+        request: ConfinedRequest,
     ) -> Iterator[ProbeMachine]:
         needed = frozenset(name for each in to_meet for name in each.permissions)
         holdings = [needed, *(needed - withheld for withheld in _permissions_to_withhold(to_fail))]
+        if exempting := request.exempt_permissions():
+            holdings += [held | exempting for held in holdings]
+        own = request.own_claims()
+        claims = dict.fromkeys([_claims_for(to_meet, own), _claims_for((), own), "{}"])
         named = [name for each in to_meet for name in each.machines]
         for issuer, engine in self._engines.items():
             names = [*_names_for(engine), *named]
-            for choice in itertools.product(names, holdings, [_claims_for(to_meet), "{}"]):
+            for choice in itertools.product(names, holdings, claims):
                 yield ProbeMachine(issuer, *choice)
 
     def _identity_of(self, machine: ProbeMachine) -> MachineIdentity | None:
@@ -147,9 +164,9 @@ def _permissions_to_withhold(requirements: Iterable[Requirement]) -> Iterator[fr
         yield frozenset(itertools.chain(*choice))
 
 
-def _claims_for(requirements: Iterable[Requirement]) -> str:
+def _claims_for(requirements: Iterable[Requirement], more: Mapping[str, list[str]]) -> str:
     """Return claims that meet all the requirements, as JSON. A list meets each value in it."""
-    wanted = defaultdict(list)
+    wanted = defaultdict(list, {name: values.copy() for name, values in more.items()})
     for claims in dict.fromkeys(str(each.claims) for each in requirements if each.claims):
         for name, value in json.loads(claims).items():
             wanted[name].append(value)

@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.requirements import Requirement
+from machine_auth._route_listing.confinement import RouteConfinement
 from machine_auth._route_listing.coverage import MiddlewareCoverage, RuleMatch
 from machine_auth._route_listing.precedence import Precedence, may_serve
 from machine_auth._route_listing.routes import ANY_METHOD, Condition, Route
 from machine_auth._route_listing.table import RouteTable, Row
 from machine_auth.testing._clients import CallApp, ProbeRequest, ProbeResponse
+from machine_auth.testing._confined import ConfinedRequest
 from machine_auth.testing._examples import example_of, hosts_for
 from machine_auth.testing._machines import ProbedIssuers, ProbeMachines
 from machine_auth.testing._requests import CannotProbeError, requests_for
@@ -20,12 +22,22 @@ from machine_auth.testing._trust import temporary_keys
 _UNROUTED_PATH = "/machine-auth-probe"
 
 
+@dataclasses.dataclass(frozen=True, slots=True)
+class _Check:
+    """One condition or confinement of a row that a token is to fail, and what it is to meet."""
+
+    token_described: str
+    to_meet: Sequence[Requirement]
+    to_fail: Sequence[Requirement] = ()
+    confinement_to_fail: RouteConfinement | None = None
+
+
 def row_failures(
     table: RouteTable, rows: list[Row], send: CallApp, examples: Mapping[str, str]
 ) -> Iterator[str]:
     """Send each closed row the requests that it should refuse, and describe those it does not."""
     precedence = Precedence(table.routes)
-    locations = [row.route.location for row in rows if row.restrictions]
+    locations = [row.route.location for row in rows if _needs_tokens(row)]
     authenticators = {each.authenticator for at in locations for each in at.middlewares}
     named = _named_issuers(rows)
     issuers = {each: ProbedIssuers.among(each.issuers, named) for each in authenticators}
@@ -37,12 +49,18 @@ def row_failures(
             try:
                 requests = requests_for(row.route, examples.get(row.full_path), precedence)
                 failure = _failure_of(row, requests, send, "no token")
-                if failure is None and row.restrictions and row.route.location.middlewares:
-                    failure = _failure_with_tokens(row, requests, send, machines, options)
+                if failure is None and _needs_tokens(row) and row.route.location.middlewares:
+                    failure = _failure_with_tokens(
+                        row, requests, send, machines, options, precedence
+                    )
             except CannotProbeError as error:
                 failure = f"it cannot be probed: {error}"
             if failure is not None:
                 yield f"{row.method} {row.full_path} is {row.access}, but {failure}"
+
+
+def _needs_tokens(row: Row) -> bool:
+    return bool(row.restrictions) or any(each.match.covers_all for each in row.confined_by)
 
 
 def _named_issuers(rows: list[Row]) -> list[str]:
@@ -56,6 +74,7 @@ def _failure_with_tokens(
     send: CallApp,
     all_machines: Mapping[Authenticator, ProbeMachines],
     options: Mapping[Authenticator, MiddlewareCoverage],
+    precedence: Precedence,
 ) -> str | None:
     """Test each condition by itself, since another's refusal would hide that it never runs."""
     middlewares = row.route.location.middlewares
@@ -67,22 +86,34 @@ def _failure_with_tokens(
     partial = _partial_rules(row.route, options)
     token_for = functools.cache(machines.token_for)  # most methods get the same machine
     was_tested = not requests
-    for condition in row.restrictions:
-        others = [
-            each for one in row.restrictions if one is not condition for each in one.requirements
-        ]
+    for check in _checks_for(row):
         with_tokens = []
         for request in requests:
-            to_meet = [*others, *_requirements_for(request, partial)]
-            if machine := machines.failing_only(condition.requirements, to_meet):
+            to_meet = [*check.to_meet, *_requirements_for(request, partial)]
+            confined = ConfinedRequest(row, request, precedence, check.confinement_to_fail)
+            if found := machines.failing_only(check.to_fail, to_meet, confined):
+                machine, fitted = found
                 headers = dict.fromkeys(header_names, f"Bearer {token_for(machine)}")
-                with_tokens.append(dataclasses.replace(request, headers=headers))
+                with_tokens.append(dataclasses.replace(fitted, headers=headers))
                 was_tested = True
-        if failure := _failure_of(row, with_tokens, send, _token_described(row, condition)):
+        if failure := _failure_of(row, with_tokens, send, check.token_described):
             return failure
     if not was_tested and machines.tenant_failure_reason is not None:
         raise CannotProbeError(f"it needs a tenant's token: {machines.tenant_failure_reason}")
     return None
+
+
+def _checks_for(row: Row) -> Iterator[_Check]:
+    for condition in row.restrictions:
+        others = [
+            each for one in row.restrictions if one is not condition for each in one.requirements
+        ]
+        yield _Check(_token_described(row, condition), others, to_fail=condition.requirements)
+    requirements = [each for one in row.restrictions for each in one.requirements]
+    for confined in row.confined_by:
+        if confined.match.covers_all:
+            described = f"the token of a machine that has another {confined.confinement.parameter}"
+            yield _Check(described, requirements, confinement_to_fail=confined)
 
 
 def _partial_rules(
@@ -101,7 +132,7 @@ def _requirements_for(request: ProbeRequest, rules: list[RuleMatch]) -> list[Req
     return [
         requirement
         for match in rules
-        if match.covers_all_methods or request.method in (match.rule.methods or ())
+        if match.covers_method(request.method)
         for requirement in match.rule.requirements
     ]
 

@@ -25,6 +25,7 @@ from starlette.responses import Response
 from starlette.routing import Host, Mount, Route, Router, WebSocketRoute
 from starlette.staticfiles import StaticFiles
 from starlette.testclient import TestClient, WebSocketDenialResponse
+from werkzeug.middleware.dispatcher import DispatcherMiddleware
 from werkzeug.test import create_environ, run_wsgi_app
 
 from machine_auth import Rule, asgi, wsgi
@@ -250,6 +251,36 @@ def test_rule_covers_what_a_router_might_make_of_the_path():
     assert statuses_without_a_token(app, ["/metrics\n", "http://host/api"]) == [401, 401]
     assert statuses_without_a_token(app, ["/metrics\t", "http://[/open"]) == [200, 200]
     assert statuses_without_a_token(app, ["api/pre"], prefix="/pre") == [401]
+
+
+def test_rule_covers_what_a_dispatcher_makes_of_a_path_with_no_slash_in_front():
+    """gunicorn gives such a path for /prex/api, if SCRIPT_NAME is /pre."""
+    reached, inner = [], flask.Flask(__name__)
+    inner.add_url_rule("/api", "api", noting(reached, "/api", str))
+    app = DispatcherMiddleware(inner)
+    for each in (app, wsgi.MachineAuthMiddleware(app, **OPTIONS)):
+        over_wsgi(each, "GET", b"/prex/api", "/pre", {})
+        assert reached == ["/api"]
+
+
+@pytest.mark.parametrize("is_included", [False, True])
+def test_rule_covers_the_view_that_a_mount_serves_when_the_root_is_not_in_front(is_included):
+    inner = Router([Route("/{area}/jobs", lambda request: Response())])
+    app, router = fastapi.FastAPI(), fastapi.APIRouter()
+    if is_included:
+        router.mount("/", inner)
+        app.include_router(router, prefix="/v1")
+    else:
+        app.mount("/v1", inner)
+    rules = [Rule("/v1/{area}/jobs")]
+    protected = asgi.MachineAuthMiddleware(app, SIGNER.verifier(), required=False, rules=rules)
+    statuses = [
+        messages_from(each, scope_for("/v1/jobs", root_path="/pre"))[0]["status"]
+        for each in (app, protected)
+    ]
+    if is_included and statuses[0] == 404:
+        pytest.skip("this version of FastAPI does not include a router's mounts")
+    assert statuses == [200, 401]
 
 
 def test_rule_covers_the_path_with_and_without_a_root_that_the_app_sets():

@@ -90,8 +90,19 @@ def test_unusable_rules_stop_the_start(service, signer, rules, named):
         service.start(signer.verifier(), rules=rules).request("/")
 
 
-BAD_PATHS = ["", "api", "*", "/api*", "/a/*/b", "/a/**", "/jobs/{id}", "/jobs/<id>", "/jobs/:id"]
+BAD_PATHS = [
+    "",
+    "api",
+    "*",
+    "/api*",
+    "/a/*/b",
+    "/a/**",
+    "/jobs/{id:int}",
+    "/jobs/<id>",
+    "/jobs/:id",
+]
 BAD_PATHS += ["/a?b=1", "/a%20b", "/a/../b", "/a/./*", "/a ", None]
+BAD_PATHS += ["/{}", "/{a}{b}", "/{a}.json", "/v{a}", "/{a-b}", "/{1}", "/{a", "{a}", "/{a}/{a}"]
 
 
 @pytest.mark.parametrize(
