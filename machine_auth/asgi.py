@@ -252,6 +252,11 @@ class _ASGIRequestView(RequestView):
     def paths_for_rules(self) -> tuple[str, ...]:
         return self._rule_paths.for_request(self._scope["path"], self._scope.get("root_path") or "")
 
+    def format_suffix(self) -> str:
+        return self._rule_paths.format_suffix(
+            self._scope["path"], self._scope.get("root_path") or ""
+        )
+
     def connection(self) -> MutableMapping[str, Any]:
         return self._scope
 

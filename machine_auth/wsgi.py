@@ -13,6 +13,7 @@ from werkzeug.wsgi import ClosingIterator, get_path_info
 from machine_auth._common import options
 from machine_auth._common.context import RequestContext
 from machine_auth._common.errors import AuthError
+from machine_auth._common.imported import is_instance
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.authenticator import Authenticator
 from machine_auth._http.decision import Decision, DecisionReporter
@@ -24,7 +25,7 @@ from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.rules import Rule
 from machine_auth._http.state import STATE_KEY, AuthState, identity_from, refusal_behind_response
 from machine_auth._multi_issuer import AnyVerifier
-from machine_auth._routing.django import primary_paths
+from machine_auth._routing.django import DJANGO_APP, format_suffix_of, primary_paths
 from machine_auth._routing.startup import check_for_wrapper
 
 __all__ = ["MachineAuthMiddleware", "get_identity"]
@@ -93,7 +94,7 @@ class MachineAuthMiddleware:
         authenticator = self._machine_auth_authenticator
         if not self.__startup_check.has_passed:
             self.__startup_check.run(authenticator)
-        view = _WSGIRequestView(environ)
+        view = _WSGIRequestView(environ, self.app)
         state = reporter = body = None
         if authenticator.on_decision is not None:
             reporter = DecisionReporter(authenticator.on_decision, Request(environ), view)
@@ -138,8 +139,9 @@ def get_identity(
 
 
 class _WSGIRequestView(RequestView):
-    def __init__(self, environ: WSGIEnvironment) -> None:
+    def __init__(self, environ: WSGIEnvironment, app: object) -> None:
         self._environ = environ
+        self._app = app
 
     def header(self, name: HeaderName) -> str | None:
         return self._environ.get(name.environ_key)
@@ -153,6 +155,10 @@ class _WSGIRequestView(RequestView):
     def paths_for_rules(self) -> tuple[str, ...]:
         path = get_path_info(self._environ)
         return path_variants((path, *primary_paths(path)))  # the app may be Django's
+
+    def format_suffix(self) -> str:
+        is_django = is_instance(self._app, DJANGO_APP)  # Any other app may route it elsewhere.
+        return format_suffix_of(get_path_info(self._environ)) if is_django else ""
 
     def connection(self) -> MutableMapping[str, Any]:
         return self._environ

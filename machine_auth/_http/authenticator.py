@@ -197,7 +197,8 @@ class Authenticator:
         self, identity: MachineIdentity, request: RequestView, state: AuthState
     ) -> None:
         # Its permissions can change: the issuer's answer about it may, and a tenant's grants.
-        if identity != state.identity:
+        # A function in a rule's `path_claims` may change its answer even for the same identity.
+        if identity != state.identity or self.rule_set.has_functions:
             by_rules = self.rule_set.requirements_for(request)
             for requirement in (*by_rules, *(state.requirements_met or ())):
                 if error := requirement.unmet_by(identity, self.issuers):

@@ -12,7 +12,7 @@ from machine_auth._core.identity import MachineIdentity
 from machine_auth._http.paths import path_variants
 from machine_auth._http.request import HeaderName, RequestView
 from machine_auth._http.state import AuthState
-from machine_auth._routing.django import primary_paths
+from machine_auth._routing.django import format_suffix_of, primary_paths
 
 
 class DjangoRequestView(RequestView):
@@ -33,6 +33,9 @@ class DjangoRequestView(RequestView):
     def paths_for_rules(self) -> tuple[str, ...]:
         path, urlconf = self._request.path_info, getattr(self._request, "urlconf", None)
         return path_variants((path, *primary_paths(path, urlconf)))
+
+    def format_suffix(self) -> str:
+        return format_suffix_of(self._request.path_info, getattr(self._request, "urlconf", None))
 
     def connection(self) -> MutableMapping[str, Any]:
         return getattr(self._request, "scope", self._request.META)
