@@ -10,7 +10,7 @@ from contextlib import closing
 
 from flask import Flask
 
-from machine_auth import ForbiddenError, MultiIssuerVerifier, Tenants, Verifier
+from machine_auth import MultiIssuerVerifier, Rule, Tenants, Verifier
 from machine_auth.flask import MachineAuth, get_identity
 
 
@@ -27,18 +27,20 @@ def build(issuer, name):
     return Verifier(issuer)
 
 
+def own_names(machine):
+    # A tenant can mint any id, permission or claim. Only the issuer says whose a token is.
+    return [name for (name,) in query("SELECT name FROM tenants WHERE issuer = ?", machine.issuer)]
+
+
 query("CREATE TABLE IF NOT EXISTS tenants (name TEXT PRIMARY KEY, issuer TEXT UNIQUE NOT NULL)")
 
 # The short times and plain http suit a demo with local issuers. In production, leave all three out.
 tenants = Tenants(load, build, ttl=1, cooldown=0.5, allow_http=True)
 app = Flask(__name__)
-MachineAuth(app, MultiIssuerVerifier(tenants=tenants))
+rules = [Rule("/tenants/{name}/*", path_claims={"name": own_names})]
+MachineAuth(app, MultiIssuerVerifier(tenants=tenants), rules=rules)
 
 
 @app.get("/tenants/<name>/jobs")
 def list_jobs(name):
-    machine = get_identity()
-    # Any tenant's token gets this far. Only its issuer says whose it is.
-    if not query("SELECT 1 FROM tenants WHERE name = ? AND issuer = ?", name, machine.issuer):
-        raise ForbiddenError.because("the token is another tenant's")
-    return {"machine_id": machine.machine_id, "jobs": [f"{name}-nightly-report"]}
+    return {"machine_id": get_identity().machine_id, "jobs": [f"{name}-nightly-report"]}
