@@ -162,7 +162,8 @@ def add_and_remove_tenant(api_url, database, issuers):
         call("acme asks for bolt's jobs", "bolt")
         change("DELETE FROM tenants WHERE name = ?", ("acme",))
         call("acme is removed", "acme")
-    return answers != ["401 wrong_issuer", "200 mch_cron", "403 forbidden", "401 wrong_issuer"]
+    expected = ["401 wrong_issuer", "200 mch_cron", "403 claims_not_allowed", "401 wrong_issuer"]
+    return answers != expected
 
 
 def outlive_token(api_url, issuer):

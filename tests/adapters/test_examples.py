@@ -102,7 +102,7 @@ def test_demo_passes_and_leaves_nothing_running():
     assert "revoked at the issuer -> 401 revoked" in result.stdout
     assert "replayed -> 401 replayed_proof" in result.stdout
     assert "that token once more   -> 401 expired" in result.stdout
-    assert "bolt's jobs   -> 403 forbidden" in result.stdout
+    assert "bolt's jobs   -> 403 claims_not_allowed" in result.stdout
     assert_issuer_is_gone(result.stdout)
 
 

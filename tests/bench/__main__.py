@@ -28,6 +28,7 @@ PARTS = {
     "outage": "outage:hanging_key_server",
     "rules": "per_call:many_rules",
     "registry": "registry:registry",
+    "confinement": "confinement:confined_request",
     "providers": "providers:repeated_token",
     "routes": "routes:many_routes",
     "refusals": "per_call:refusals",

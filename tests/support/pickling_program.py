@@ -128,6 +128,11 @@ def objects_of_0_5(pem, token):
         "logged",
         wsgi.MachineAuthMiddleware(plain_wsgi, verifier, on_decision=machine_auth.log_decision),
     )
+    path_claims = {"org": "org", "region": region_as_permission}
+    rule = Rule("/{region}/{org}/*", path_claims=path_claims, exempt_permission="orgs:all")
+    confined = wsgi.MachineAuthMiddleware(plain_wsgi, verifier, rules=[rule])
+    answers(confined, False, [("/eu/acme", {})])  # It builds its tree of rules at first use.
+    yield "confined", (confined, rule)
 
 
 def main():
