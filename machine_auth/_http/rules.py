@@ -101,7 +101,7 @@ class Rule:
     A rule does not know a file's other names, such as a symbolic link, a folder's index page, or
     another case on a disk that ignores case. A path with a `..` segment must meet every rule for
     its method, because a file server may resolve it to any file. Once any rule has a parameter, so
-    must a path that ends in a line break, which Starlette's mounts misread.
+    must a path that ends in a line break, which the mounts of an older Starlette misread.
 
     Flask's automatic reply to `OPTIONS` needs no token, even on a path that a rule covers.
 

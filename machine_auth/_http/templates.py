@@ -67,8 +67,8 @@ class TemplateRules:
         requirements: list[Requirement | ConfinedSegment] = []
         for path in request.paths_for_rules():
             segments = segments_of(path)
-            # A file server may resolve .. to any path. After a final line break, Starlette's Mount
-            # fails to cut its prefix off, so the routes within it take other segments for theirs.
+            # A file server may resolve .. to any path. After a final line break, a mount of
+            # Starlette 0.40 cuts no prefix off, so its routes take other segments for theirs.
             is_ambiguous = ".." in segments or path.endswith("\n")
             for rule in self._rules if is_ambiguous else self._matching(segments):
                 if rule.methods is None or method in rule.methods:

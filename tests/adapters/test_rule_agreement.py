@@ -86,7 +86,7 @@ def test_view_runs_only_with_a_parameter_that_the_machine_may_have(site):
 
     @settings(max_examples=EXAMPLES)
     @given(targets(), st.sampled_from(["", "", "/pre", "/orgs", "/orgs/acme", "/o"]), st.booleans())
-    @example(b"/teams/bolt/jobs\n", "", True)  # Starlette's mount then cuts nothing off
+    @example(b"/teams/bolt/jobs\n", "", True)  # a mount of Starlette 0.40 cuts nothing off
     @example(b"/teams/bolt/jobs", "/pre", False)  # nor if the root is not in front
     @example(b"/teams/teams/acme", "/pre", False)
     @example(b"/v1/bolt/acme", "/pre", False)
