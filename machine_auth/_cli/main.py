@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from machine_auth._cli import hash_key, revoke, routes, serve, token, verify
+from machine_auth._cli import access, hash_key, revoke, routes, serve, token, verify
 from machine_auth._cli.console import Exit, tokens_in_headers
 from machine_auth._common.errors import ConfigurationError
 from machine_auth._common.text import one_line
@@ -22,6 +22,7 @@ _COMMANDS = {
     "verify": verify,
     "revoke": revoke,
     "routes": routes,
+    "access": access,
     "hash-key": hash_key,
 }
 _BROKEN_PIPE = 141  # what a shell reports for a process that SIGPIPE ended
@@ -53,7 +54,9 @@ def _parse(parser: _Parser, arguments: Sequence[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
-    parser = _Parser(prog="machine-auth", description="Mint, check and revoke machine tokens.")
+    parser = _Parser(
+        prog="machine-auth", description="Work with machine tokens, and see who may call what."
+    )
     parser.add_argument("--version", action="version", version=f"machine-auth {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in _COMMANDS.items():

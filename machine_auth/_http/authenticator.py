@@ -139,6 +139,16 @@ class Authenticator:
         """Whether `required` and `exclude` let a request for some path go on without a token."""
         return not self.required or bool(self.excluded.entries)
 
+    @property
+    def requires_binding(self) -> bool:
+        """Whether a token that is not bound is refused, and so every API key is."""
+        return self._possession is not None and self._possession.is_required
+
+    def is_open_to(self, request: RequestView) -> bool:
+        """Tell whether a request that no rule covers may go on without a token."""
+        is_excluded = all(path in self.excluded for path in request.paths())
+        return is_excluded or not self.required or request.is_automatic_options()
+
     def always_needs_token(self, method: str, path: str) -> bool:
         """Tell whether a path needs a token, whichever variant of it a router goes by.
 
@@ -261,15 +271,11 @@ class Authenticator:
     def _without_identity(self, request: RequestView, scheme: str, failure: AuthError) -> AuthState:
         """Anyone else is rejected, unless the path needs no token and no rule covers it."""
         failure = failure.with_traceback(None)  # its frames hold the token
-        paths = request.paths()
         state = functools.partial(
-            AuthState, self.responder, request.method(), paths[0], scheme, None, failure
+            AuthState, self.responder, request.method(), request.paths()[0], scheme, None, failure
         )
         if self.metadata and self.metadata.is_requested_by(request):
             return state(document=self.metadata.response())
         if self.rule_set.rules and self.rule_set.requirements_for(request):
             return state(rejection=failure, rejected_by_rule=True)
-        is_excluded = all(path in self.excluded for path in paths)
-        if is_excluded or not self.required or request.is_automatic_options():
-            return state(rejection=None)
-        return state(rejection=failure)
+        return state(rejection=None if self.is_open_to(request) else failure)

@@ -35,13 +35,18 @@ class Confinement:
     source: ValueSource
     exempt_permission: str | None
 
+    def exempts(self, machine: MachineIdentity, issuers: Issuers) -> bool:
+        """Tell whether the machine may have any text in the segment."""
+        # A tenant's issuer can mint any permission or claim.
+        is_held = self.exempt_permission in machine.permissions
+        return is_held and not issuers.is_tenant_machine(machine)
+
     def allowed_values(self, machine: MachineIdentity, issuers: Issuers) -> "AllowedValues | None":
         """Return the texts that the machine may have in the segment, or None if it is exempt.
 
         issuers: those of the verifier that has accepted the machine.
         """
-        # A tenant's issuer can mint any permission or claim.
-        if self.exempt_permission in machine.permissions and not issuers.is_tenant_machine(machine):
+        if self.exempt_permission is not None and self.exempts(machine, issuers):
             return None
         if isinstance(self.source, str):
             is_tenant = issuers.is_tenant_machine(machine)

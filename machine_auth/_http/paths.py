@@ -56,6 +56,11 @@ def has_dots(path: str) -> bool:
     return _DOT_SEGMENT.search(unquote(path).replace("\ufffd", "")) is not None
 
 
+def is_plain(path: str) -> bool:
+    """Tell whether everyone reads this path alike, so that it has no other variant."""
+    return _PLAIN_PATH.fullmatch(path) is not None
+
+
 def path_variants(paths: tuple[str, ...]) -> tuple[str, ...]:
     """Return these paths, and all that a router, a proxy or a file server might take them for."""
     if len(paths) == 1 and _PLAIN_PATH.fullmatch(paths[0]):

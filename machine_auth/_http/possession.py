@@ -60,6 +60,11 @@ class ProofOfPossession:
             is_dpop_only = self._is_required and len(self._methods) == 1
             self.schemes = ("DPoP",) if is_dpop_only else ("Bearer", "DPoP")
 
+    @property
+    def is_required(self) -> bool:
+        """Whether a token that is not bound is refused."""
+        return self._is_required
+
     def scheme_of(self, request: RequestView) -> str:
         """Return DPoP if the request uses that scheme and we accept it, or else Bearer."""
         scheme, _, _ = (request.header(AUTHORIZATION) or "").strip(" \t").partition(" ")

@@ -92,6 +92,7 @@ def view_routes(view: Any, location: Location) -> Iterator[Route]:
             name_of(handler if is_function else view.cls),
             tuple(conditions),
             is_implied=is_implied(method, handlers),
+            has_drf_class=bool(ours) and not is_overridden,
         )
 
 

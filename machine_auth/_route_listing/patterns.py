@@ -70,6 +70,19 @@ def may_match(pattern: Pattern, text: str) -> bool:
     return _regex_may_match(_regex_of(pattern), text)
 
 
+def compiled(pattern: Pattern) -> re.Pattern[str]:
+    """Return an expression for many texts, whose `fullmatch` agrees with `may_match`."""
+    try:
+        return re.compile(_regex_of(pattern), re.DOTALL)
+    except re.error:  # a piece of an expression may not be valid on its own
+        return re.compile(ANYTHING.regex, re.DOTALL)
+
+
+def is_fixed_text(pattern: Pattern) -> bool:
+    """Tell whether the pattern has no parameter."""
+    return all(isinstance(part, str) for part in pattern)
+
+
 def includes(wide: Pattern, narrow: Pattern) -> bool:
     """Tell whether one pattern is certain to match every path that another does."""
     parameters = dict.fromkeys(part for part in narrow if isinstance(part, Parameter))

@@ -55,6 +55,7 @@ class Condition:
     intended: for a combination with `|` or `&`, the callers that it was written for, if we can
         tell. In `IsAuthenticated | has_permissions(...)`, the first class is not for machines.
     void: each requirement that has no effect, since any machine passes the other side of a `|`.
+    is_partial: whether it holds for only some of the route's requests, as a rule may.
     """
 
     callers: Callers
@@ -63,6 +64,7 @@ class Condition:
     needs_middleware: bool = False
     intended: Callers | None = None
     void: tuple[str, ...] = ()
+    is_partial: bool = False
 
     @property
     def intended_callers(self) -> Callers:
@@ -259,6 +261,7 @@ class Route:
     functions: those that a route decorator may have registered, for the placement check.
     has_own_placement_check: whether its framework's adapter stops a misplaced decorator itself.
     is_implied: whether this is a HEAD that the framework answers with the code for GET.
+    has_drf_class: whether the view lists `MachineAuthentication`, which refuses a bad token.
     is_listed: False for what only tells us that a middleware or a path is in use.
     error: why the app cannot serve this at all, such as a URLconf that cannot be imported.
     """
@@ -270,6 +273,7 @@ class Route:
     functions: tuple[Any, ...] = ()
     has_own_placement_check: bool = False
     is_implied: bool = False
+    has_drf_class: bool = False
     is_listed: bool = True
     error: str | None = None
 

@@ -31,9 +31,16 @@ from machine_auth._route_listing.confinement import (
     sources_by_name,
     unconfined_parameters,
 )
-from machine_auth._route_listing.coverage import Extent, MiddlewareCoverage, RuleMatch
+from machine_auth._route_listing.coverage import Coverage, Extent, MiddlewareCoverage, RuleMatch
 from machine_auth._route_listing.placement import PlacementCheck
-from machine_auth._route_listing.routes import Access, Condition, Route, access_for, condition_for
+from machine_auth._route_listing.routes import (
+    Access,
+    Condition,
+    Middleware,
+    Route,
+    access_for,
+    condition_for,
+)
 
 _NO_MIDDLEWARE = (
     "no machine_auth middleware was found in this app: install MachineAuthMiddleware (in Flask, "
@@ -51,6 +58,9 @@ _OVERRIDDEN = Condition(UNKNOWN_CALLERS, "a subclass's own code", "middleware")
 class Row:
     """One method of one route, as `machine-auth routes` lists it.
 
+    conditions: what each item of `requires` describes.
+    view_callers: who gets past what the view itself asks for.
+    coverages: what each middleware does for the route, but for one that a subclass overrides.
     callers: who gets past all that holds for the whole route. A rule or a need for a token that
         covers only some of its requests is left out, so this may show more access.
     restrictions: the conditions for which a machine needs more than a valid token.
@@ -68,6 +78,9 @@ class Row:
     confined_by: tuple[RouteConfinement, ...]
     unconfined: tuple[str, ...]
     route: Route = field(compare=False)
+    conditions: tuple[Condition, ...] = field(compare=False)
+    view_callers: Callers = field(compare=False)
+    coverages: tuple[tuple[Middleware, Coverage], ...] = field(compare=False)
     callers: Callers = field(compare=False)
     restrictions: tuple[Condition, ...] = field(compare=False)
 
@@ -86,7 +99,8 @@ class RouteTable:
     """Joins an app's routes with the options of the middleware in front of each.
 
     routes: all that was found, whether it has a row or not.
-    all_rows: sorted by host, path and method.
+    row_for_each_route: one for each of those, in the same order.
+    all_rows: those that are listed, sorted by host, path and method.
     rows: the same, without each HEAD that is answered and protected as its GET is.
     errors: why a part of the app cannot be loaded at all.
     """
@@ -96,7 +110,7 @@ class RouteTable:
         self._options: dict[Authenticator, MiddlewareCoverage] = {}
         self._placement = PlacementCheck(each for route in routes for each in route.functions)
         self._confining_sources = sources_by_name(routes)
-        rows = [self._row_for(route) for route in routes]
+        rows = self.row_for_each_route = [self._row_for(route) for route in routes]
         # django-ninja puts a path into the URLconf again for each of its operations.
         distinct = dict.fromkeys(row for row in rows if row.route.is_listed)
         self.all_rows = sorted(distinct, key=lambda row: (row.host, row.path, row.method))
@@ -111,6 +125,11 @@ class RouteTable:
     def of(cls, app: Any) -> "RouteTable":
         """Return the table of any ASGI or WSGI app, which need not have served a request."""
         return cls(routes_of(checked_app(app), may_build_middleware=True))
+
+    @property
+    def authenticators(self) -> list[Authenticator]:
+        """Those of all the middlewares that were found."""
+        return list(self._options)
 
     def problems(self) -> list[str]:
         """Return everything that is wrong with the app."""
@@ -142,7 +161,7 @@ class RouteTable:
         conditions = [each for each in route.conditions if each.access is not Access.OPEN]
         partial: list[Condition] = []
         confined_by: list[RouteConfinement] = []
-        extents = set()
+        coverages = []
         for middleware in route.location.middlewares:
             if middleware.authenticator not in self._options:
                 self._options[middleware.authenticator] = MiddlewareCoverage(
@@ -152,7 +171,7 @@ class RouteTable:
             if middleware.is_overridden:
                 conditions.append(_OVERRIDDEN)
                 continue
-            extents.add(coverage.needs_token)
+            coverages.append((middleware, coverage))
             for match in coverage.rules:
                 confined_by += confinements_of(route.location, middleware, match)
                 if match.covers_all:
@@ -160,6 +179,7 @@ class RouteTable:
                 else:
                     partial += _conditions_of(match)
 
+        extents = {coverage.needs_token for _, coverage in coverages}
         callers = _callers(route, conditions, extents)
         access = access_for(callers)
         if access is Access.OPEN and Extent.SOME in extents:
@@ -167,21 +187,24 @@ class RouteTable:
         if access is Access.MACHINE and any(each.match.covers_all for each in confined_by):
             access = Access.RESTRICTED
         # On a route that is closed anyway, only what narrows it further is worth a mention.
-        requires = [
-            f"{each.text} ({each.source})"
+        requires = {
+            f"{each.text} ({each.source})": each
             for each in (*conditions, *partial)
             if restricts_machines(each.callers) or access not in _ONLY_MACHINES
-        ]
+        }
         return Row(
             method=route.method,
             host=route.location.host,
             path=route.location.path or "/",
             view=route.view,
             access=access,
-            requires=tuple(dict.fromkeys(requires)),
+            requires=tuple(requires),
             confined_by=tuple(confined_by),
             unconfined=unconfined_parameters(route.location, confined_by, self._confining_sources),
             route=route,
+            conditions=tuple(requires.values()),
+            view_callers=passing_all(each.callers for each in route.conditions),
+            coverages=tuple(coverages),
             callers=callers,
             restrictions=tuple(each for each in conditions if restricts_machines(each.callers)),
         )
@@ -204,4 +227,5 @@ def _lacks_middleware(route: Route) -> bool:
 
 def _conditions_of(match: RuleMatch) -> list[Condition]:
     requirements = match.rule.requirements
-    return [condition_for(each, str(match), needs_middleware=False) for each in requirements]
+    conditions = (condition_for(each, str(match), needs_middleware=False) for each in requirements)
+    return [dataclasses.replace(each, is_partial=not match.covers_all) for each in conditions]

@@ -31,6 +31,7 @@ PARTS = {
     "confinement": "confinement:confined_request",
     "providers": "providers:repeated_token",
     "routes": "routes:many_routes",
+    "access": "access:access",
     "refusals": "per_call:refusals",
     "opaque": "opaque:opaque_tokens",
     "dpop": "dpop:bound_request",

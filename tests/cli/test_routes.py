@@ -7,10 +7,14 @@ import sys
 import flask
 import pytest
 from django.test import override_settings
+from django.urls import path
+from rest_framework.views import APIView
 
+from machine_auth import Rule
+from machine_auth.django.drf import IsPerson, MachineAuthentication, has_permissions
 from machine_auth.flask import MachineAuth, requires_permissions
 from tests.support.command import machine_auth, usage_error
-from tests.support.route_tables import django_site, run_routes
+from tests.support.route_tables import django_site, run_routes, table_of
 
 SOURCE = """
 from starlette.applications import Starlette
@@ -87,7 +91,39 @@ def test_json_has_a_row_for_each_method():
         "view": "myapp.page",
         "access": "restricted",
         "requires": ["permissions jobs:write (decorator)"],
+        "requirements": [{"source": "decorator", "partial": False} | needing("jobs:write")],
     }
+
+
+def needing(*permissions, **others):
+    nothing = {"any_permission": [], "machines": [], "issuer": None, "claims": {}}
+    return {"permissions": list(permissions)} | nothing | others
+
+
+def test_json_has_each_requirement_as_data(signer):
+    cls = type("View", (APIView,), {"get": lambda *_: None})
+    view = cls.as_view(
+        authentication_classes=[MachineAuthentication],
+        permission_classes=[IsPerson | has_permissions("a")],
+    )
+    rules = [Rule("/jobs/new", any_permission="b", machines="mch_a", claims={"tier": 1})]
+    with contextlib.ExitStack() as stack:
+        app = django_site(stack, [path("jobs/<id>", view)], signer.verifier(), rules=rules)
+        (row,) = table_of(app)["routes"]
+    partial = {"source": "rule /jobs/new, only on some paths", "partial": True}
+    assert len(row["requires"]) == 3
+    assert row["requirements"] == [
+        {
+            "source": "permission class",
+            "partial": False,
+            "any_of": [
+                {"who": "person", "certain": True, "all_of": []},
+                {"who": "machine", "certain": True, "all_of": [needing("a")]},
+            ],
+        },
+        partial | needing(machines=["mch_a"], claims={"tier": 1}),
+        partial | needing(any_permission=["b"]),
+    ]
 
 
 @pytest.mark.usefixtures("project")

@@ -17,7 +17,7 @@ from machine_auth._common.errors import DESCRIPTIONS
 from tests.support.command import machine_auth as run_command
 
 SOURCE = "".join(path.read_text() for path in Path(machine_auth.__file__).parent.rglob("*.py"))
-COMMANDS = ["", "serve", "token", "verify", "revoke"]
+COMMANDS = ["", "serve", "token", "verify", "revoke", "routes", "access", "hash-key"]
 COMMANDS += [f"revoke {action}" for action in ("token", "machine", "restore", "list")]
 # Users get these from the library. How they are built is ours to change.
 NOT_BUILT_BY_USERS = (

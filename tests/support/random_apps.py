@@ -153,6 +153,17 @@ class RandomApp:
     def table(self):
         return table_of(self.app)
 
+    def row_of(self, rows, view, method):
+        """Return the one row for the view that the latest request has run."""
+        (row,) = (
+            row
+            for row in rows
+            if row["view"].endswith(f".{view}")
+            and row["method"] in (method, "*")
+            and ("format" in row["path"]) == self.had_format_suffix
+        )
+        return row
+
 
 class OnStarlette(RandomApp):
     call = staticmethod(call_asgi)
@@ -405,16 +416,8 @@ def check_table_against_requests(kind, seed, signer):
             view = site.request(method, url, fully_permitted)
             if view is None:
                 continue
-            rows = [
-                row
-                for row in table["routes"]
-                if row["view"].endswith(f".{view}")
-                and row["method"] in (method, "*")
-                and ("format" in row["path"]) == site.had_format_suffix
-            ]
-            where = f"seed {seed}: {method} {url} is served by {rows}"
-            assert len(rows) == 1, where
-            row = rows[0]
+            row = site.row_of(table["routes"], view, method)
+            where = f"seed {seed}: {method} {url} is served by {row}"
             admits = [site.request(method, url, each) == view for each in ({}, bare, permitted)]
             assert admits in _allowed_by(row), where
             seen.append(row["access"])

@@ -13,11 +13,15 @@ from tests.support.command import machine_auth
 
 
 def run_routes(app, *flags):
+    return run_on_app("routes", app, *flags)
+
+
+def run_on_app(command, app, *flags, **options):
     module = sys.modules["listed_app"] = types.ModuleType("listed_app")
     module.app = app
     try:
         with mock.patch("sys.path", list(sys.path)):
-            return machine_auth("routes", "listed_app:app", *flags)
+            return machine_auth(command, "listed_app:app", *flags, **options)
     finally:
         del sys.modules["listed_app"]
 
