@@ -321,7 +321,7 @@ class Engine:
             return True
         if error.code == "not_a_machine" or error._machine_auth_is_no_machine:
             return False
-        if self.check is None or not self.rules.only_check_tells_machines:
+        if not self.rules.only_check_tells_machines:
             return True
         # Only `check` could tell, and it is not called just for a log.
         registry = self.trust.registry

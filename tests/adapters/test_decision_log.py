@@ -190,7 +190,7 @@ def test_call_whose_check_crashes_still_has_its_method_and_path(service, signer,
 
 def test_path_or_name_cannot_forge_a_line(service, signer, log):
     machine_id = "job" + FORGERY
-    service.start(signer.verifier(subject_prefixes=None), on_decision=log_decision)
+    service.start(signer.verifier(subject_prefixes="job"), on_decision=log_decision)
     service.request("/" + FORGERY, f"Bearer {signer.token(sub=machine_id, exp=1)}")
     assert log.texts[0].isascii()
     assert log.texts[0].isprintable()
