@@ -92,10 +92,14 @@ class MultiIssuerVerifier:
         member = self.__member_nowait(issuer)
         if member is None:
             member = run(self.__router.tenant(issuer))
-        if _is_overridden(member.verify):
-            identity = member.verify(token)
-        else:
-            identity = member._machine_auth_engine.verify(raw)
+        try:
+            if _is_overridden(member.verify):
+                identity = member.verify(token)
+            else:
+                identity = member._machine_auth_engine.verify(raw)
+        except AuthError as error:
+            self.__router.add_advice(error, raw)
+            raise
         return identity if issuer in self.__members else _as_tenant(identity)
 
     async def averify(self, token: str) -> MachineIdentity:
@@ -109,10 +113,14 @@ class MultiIssuerVerifier:
         member = self.__member_nowait(issuer)
         if member is None:
             member = await arun(self.__router.tenant(issuer))
-        if _is_overridden(member.averify):
-            identity = await member.averify(token)
-        else:
-            identity = await member._machine_auth_engine.averify(raw)
+        try:
+            if _is_overridden(member.averify):
+                identity = await member.averify(token)
+            else:
+                identity = await member._machine_auth_engine.averify(raw)
+        except AuthError as error:
+            self.__router.add_advice(error, raw)
+            raise
         return identity if issuer in self.__members else _as_tenant(identity)
 
     def prefetch(self) -> None:
@@ -280,15 +288,24 @@ class _Router(Rebuilt, ForkSafe):
                     self._remember(token.digest, issuer)
         except AuthError as error:
             count_result(self.failures, error.code)
+            self.add_advice(error, token)
             raise
         return issuer
+
+    def add_advice(self, error: AuthError, token: RawToken) -> None:
+        """Say that a refused value is no API key, if it might have been meant as any issuer's."""
+        if self._has_registry and token.unverified_issuer() is None:
+            registries = (engine.trust.registry for engine in self._engines.values())
+            if any(registry is not None and registry.has_keys for registry in registries):
+                hints.add_that_it_is_no_key(error)
 
     def tenant(self, issuer: str) -> Waiting[Verifier]:
         """Return the verifier for an issuer that is not a fixed one, or raise AuthError."""
         try:
             verifier = (yield from self._tenants.verifier_for(issuer)) if self._tenants else None
             if verifier is None:
-                raise hints.not_a_tenant(issuer, tuple(self._engines))
+                similar = self._tenants.similar_issuer(issuer) if self._tenants else None
+                raise hints.not_a_tenant(issuer, tuple(self._engines), similar)
         except AuthError as error:
             count_result(self.failures, error.code)
             raise

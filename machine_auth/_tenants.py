@@ -6,6 +6,7 @@ that list, so it reaches neither the user's functions nor the network unless it 
 
 import contextlib
 import copy
+import functools
 import logging
 import math
 import re
@@ -21,6 +22,7 @@ from machine_auth._common.concurrency import Deadline, ForkSafe
 from machine_auth._common.copying import Rebuilt
 from machine_auth._common.errors import LoadError, UnavailableError
 from machine_auth._common.text import listed, quoted
+from machine_auth._core import hints
 from machine_auth._core.engine import Engine
 from machine_auth._core.stats import TenantStats
 from machine_auth._environment import SHARED_REGISTRY, has_registry_from_variable
@@ -179,18 +181,26 @@ class _Tenant:
         if not isinstance(built, Verifier) or not hasattr(built, "_machine_auth_engine"):
             raise wrong_result("build", built, "a Verifier")
         if (issuer := built._machine_auth_engine.issuer) != self._issuer:
-            raise LoadError(f"build returned a verifier for {urls.shown(issuer)}")
+            reason = f"build returned a verifier for {urls.shown(issuer)}"
+            if hints.loose_spelling(issuer) == hints.loose_spelling(self._issuer):
+                reason += f", which {hints.difference_between(issuer, self._issuer)}"
+            raise LoadError(reason)
         if has_registry_from_variable(built._machine_auth_engine):
             raise LoadError(SHARED_REGISTRY)
         return built
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class _Listing:
     """One result of `load`. A tenant is found only through the current one, so none outlives it."""
 
     settings: dict[str, object]
     active: dict[str, _Tenant]
+
+    @functools.cached_property
+    def by_loose_spelling(self) -> dict[str, str]:
+        """An index, so that a token from a stranger costs no search of the whole list."""
+        return {hints.loose_spelling(issuer): issuer for issuer in self.settings}
 
 
 class TenantDirectory(Rebuilt, ForkSafe):
@@ -244,6 +254,11 @@ class TenantDirectory(Rebuilt, ForkSafe):
         if tenant is None or tenant.verifier is None:
             return None
         return tenant.verifier._machine_auth_engine
+
+    def similar_issuer(self, issuer: str) -> str | None:
+        """Return a listed issuer that an unlisted one may have been meant as, for a hint."""
+        similar = self._latest.by_loose_spelling.get(hints.loose_spelling(issuer))
+        return None if similar == issuer else similar  # It may have been listed just now.
 
     def issuers(self) -> Waiting[Iterable[str]]:
         """Return the listed issuers, after loading the list unless it is cached."""

@@ -78,9 +78,11 @@ class MachineTokenVerifier:
             identity = await self._verifier.averify(token)
             # The verifier refuses a bound token itself, but a subclass may have its own cache.
             if is_bound(identity):
-                raise hints.unproven()
+                refusal = hints.unproven()
+                hints.name_machine(refusal, identity)
+                raise refusal
         except AuthError as error:
-            self._log.record(error)
+            self._log.record(error, error._machine_auth_machine)
             if isinstance(error, UnavailableError):
                 raise
             return None

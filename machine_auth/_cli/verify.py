@@ -5,6 +5,7 @@ import inspect
 import json
 import logging
 import time
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from machine_auth._cli.console import Exit, extract_token, read_input, readable_time
@@ -12,11 +13,30 @@ from machine_auth._cli.importing import import_object
 from machine_auth._common.errors import AuthError, ConfigurationError, UnavailableError
 from machine_auth._common.text import one_line
 from machine_auth._common.times import is_time
+from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.issuers import Issuers
 from machine_auth._core.parsing import DEFAULT_MAX_TOKEN_SIZE, unverified_claims
+from machine_auth._core.permission_hints import reasons_for_withheld
 from machine_auth._multi_issuer import AnyVerifier
 from machine_auth._verifier import Verifier
 
 logger = logging.getLogger("machine_auth")
+
+
+@dataclass(frozen=True, slots=True)
+class _Machine:
+    """What an accepted machine ends up with, which may not be what its token says.
+
+    permissions_hint: why it lacks permissions that the token or the service names, or has none.
+    owned_claims: each claim that the registry owns, with None if the machine's entry lacks it.
+    """
+
+    id: str
+    name: str
+    credential: str
+    permissions: list[str]
+    permissions_hint: str | None
+    owned_claims: dict[str, Any]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,23 +59,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Exit:
-    """Print the claims, then the verdict."""
+    """Print the claims, what the machine ends up with, and then the verdict."""
     verifier = _make_verifier(args)
     token = extract_token(read_input(args.token))
     # The verifier's warnings would only repeat the hint that is printed below.
     logger.addHandler(logging.NullHandler())
     claims = _decode_claims(token)
-    error = None
+    machine = error = None
     try:
         identity = verifier.verify(token)
         # An opaque token cannot be decoded, so its claims are those that the issuer reported.
         claims = claims or identity._machine_auth_all_claims()
+        if isinstance(identity, MachineIdentity):  # The app's own `verify` may return another kind.
+            machine = _machine_from(identity, Issuers.of(verifier))
     except AuthError as refusal:
         error = refusal
     if args.json:
-        _print_json(claims, error)
+        _print_json(claims, machine, error)
     else:
-        _print_text(claims, error)
+        _print_text(claims, machine, error)
     if error is None:
         return Exit.OK
     return Exit.UNAVAILABLE if isinstance(error, UnavailableError) else Exit.REFUSED
@@ -91,27 +113,68 @@ def _decode_claims(token: str) -> dict[str, Any] | None:
         return None
 
 
-def _print_json(claims: dict[str, Any] | None, error: AuthError | None) -> None:
+def _machine_from(identity: MachineIdentity, issuers: Issuers) -> _Machine:
+    engine = issuers.engine_for(identity.issuer)
+    registry = engine.trust.registry if engine else None
+    owned = sorted(registry.owned_claims) if registry else []
+    return _Machine(
+        id=identity.machine_id,
+        name=identity.name,
+        credential=identity.credential,
+        permissions=sorted(identity.permissions),
+        permissions_hint=(reasons_for_withheld(engine, identity) or None) if engine else None,
+        owned_claims={name: identity.claims.get(name) for name in owned},
+    )
+
+
+def _print_json(
+    claims: dict[str, Any] | None, machine: _Machine | None, error: AuthError | None
+) -> None:
     report = {
         "accepted": error is None,
         "code": error and error.code,
         "hint": error and error.hint,
         # A refused token's claims get another key, so that no script takes them for verified.
         "unverified_claims" if error else "claims": claims,
+        "machine": machine and asdict(machine),
     }
     print(json.dumps(report, indent=2))
 
 
-def _print_text(claims: dict[str, Any] | None, error: AuthError | None) -> None:
+def _print_text(
+    claims: dict[str, Any] | None, machine: _Machine | None, error: AuthError | None
+) -> None:
     if claims is not None:
         print("Claims (UNVERIFIED):" if error else "Claims:")
         for name, value in claims.items():
-            line = f"  {name}: {json.dumps(value, ensure_ascii=False)}"
+            line = f"  {name}: {_as_json(value)}"
             if name in ("iat", "nbf", "exp") and is_time(value):
                 line += f" ({readable_time(value, time.time())})"
-            print(one_line(line, DEFAULT_MAX_TOKEN_SIZE))
+            if machine and name in machine.owned_claims and value != machine.owned_claims[name]:
+                line += " (ignored: the registry owns this claim)"
+            _print_line(line)
+    if machine is not None:
+        _print_machine(machine)
     if error is None:
         print("Verdict: accepted")
     else:
         verdict = "undecided" if isinstance(error, UnavailableError) else "refused"
         print(f"Verdict: {verdict} ({error.code})\nHint: {error.hint}")
+
+
+def _print_machine(machine: _Machine) -> None:
+    print("Machine:")
+    _print_line(f"  name: {_as_json(machine.name)}")
+    _print_line(f"  credential: {machine.credential}")
+    why = f" ({machine.permissions_hint})" if machine.permissions_hint else ""
+    _print_line(f"  permissions: {_as_json(machine.permissions)}{why}")
+    if machine.owned_claims:
+        _print_line(f"  claims from the registry: {_as_json(machine.owned_claims)}")
+
+
+def _as_json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _print_line(line: str) -> None:
+    print(one_line(line, DEFAULT_MAX_TOKEN_SIZE))

@@ -247,25 +247,24 @@ class PermissionRules:
         """Return the granted permissions that the token claims too, or all if no claim is read."""
         return granted & claimed if self.reads_token else granted
 
-    def advice_for(self, identity: MachineIdentity) -> str:
-        """Return more for a refusal's hint, if a name with a dot may have been meant as a path."""
-        name = self.path[0] if self.path and len(self.path) == 1 else ""
-        if "." not in name or name in identity.claims:
-            return ""
-        return (
-            f". The token has no claim named {quoted(name)}: if that is a nested claim, "
-            f"write the tuple permissions_claim={tuple(name.split('.'))!a}"
-        )
+    def granted_to(self, machine_id: str) -> frozenset[str] | None:
+        """Return what `grants` has for a machine, or None if it has no entry for it."""
+        return None if self._grants is None else self._grants.get(machine_id)
 
 
-def _found_at(path: tuple[str, ...], claims: dict[str, Any]) -> frozenset[str]:
+def permissions_at(path: tuple[str, ...], claims: dict[str, Any]) -> frozenset[str] | None:
+    """Return the names in a claim, or None if there is no such claim. Raise if it is malformed."""
     value: object = claims
     for name in path:
         if not isinstance(value, dict):
             raise hints.invalid_claim(f"what should hold {name} is not an object")
         if (value := value.get(name)) is None:
-            return frozenset()
+            return None
     return _names_in(path[-1], value)
+
+
+def _found_at(path: tuple[str, ...], claims: dict[str, Any]) -> frozenset[str]:
+    return permissions_at(path, claims) or frozenset()
 
 
 def _computed(function: Callable[[dict[str, Any]], Any], claims: dict[str, Any]) -> frozenset[str]:

@@ -7,12 +7,15 @@ from machine_auth._common.errors import AuthError, ForbiddenError, InvalidTokenE
 from machine_auth._common.text import listed, quoted
 from machine_auth._core.identity import MachineIdentity
 
+_NOT_A_TOKEN = ("malformed_token", "opaque_token", "inactive_token")
+_NOR_A_KEY = ". It is not a listed API key either"
+
 
 def machine(identity: MachineIdentity) -> str:
     """Show a machine's id, and its name if it has one. In a user's test, it may be a stand-in."""
-    name = getattr(identity, "name", None)
-    has_name = isinstance(name, str) and name != identity.machine_id
-    return quoted(identity.machine_id) + (f" ({quoted(name)})" if has_name else "")
+    machine_id, name = getattr(identity, "machine_id", None), getattr(identity, "name", None)
+    has_name = isinstance(name, str) and name != machine_id
+    return quoted(machine_id) + (f" ({quoted(name)})" if has_name else "")
 
 
 def name_machine(error: AuthError, identity: MachineIdentity) -> None:
@@ -49,19 +52,37 @@ def wrong_algorithm(actual: object, allowed: tuple[str, ...]) -> InvalidTokenErr
 
 def wrong_issuer(actual: object, trusted: tuple[str, ...]) -> InvalidTokenError:
     hint = f"iss is {quoted(actual)}; expected {listed(trusted)}"
-    for issuer in trusted if isinstance(actual, str) else ():
-        if issuer.rstrip("/") == str(actual).rstrip("/"):
-            hint += ": the issuer differs only by a final slash"
-        elif issuer.lower().split("://")[-1] == str(actual).lower().split("://")[-1]:
-            hint += ": the issuer differs only by its scheme or its case"
+    if isinstance(actual, str) and (similar := _similar_issuer(actual, trusted)):
+        hint += f": the issuer {difference_between(actual, similar)}"
     return InvalidTokenError("wrong_issuer", hint)
 
 
-def not_a_tenant(actual: str, fixed: tuple[str, ...]) -> InvalidTokenError:
-    others = f", nor one of {listed(fixed)}" if fixed else ""
-    return InvalidTokenError(
-        "wrong_issuer", f"iss is {quoted(actual)}, which is not in the list of tenants{others}"
-    )
+def not_a_tenant(actual: str, fixed: tuple[str, ...], tenant: str | None) -> InvalidTokenError:
+    """`tenant` is a listed issuer with the same `loose_spelling`, if there is one."""
+    hint = f"iss is {quoted(actual)}, which is not in the list of tenants"
+    if fixed:
+        hint += f", nor one of {listed(fixed)}"
+    if similar := tenant or _similar_issuer(actual, fixed):
+        hint += f": {quoted(similar)} {difference_between(actual, similar)}"
+    return InvalidTokenError("wrong_issuer", hint)
+
+
+def loose_spelling(issuer: str) -> str:
+    """Leave out what people get wrong when they copy an issuer. This is only ever for a hint."""
+    return issuer.lower().split("://")[-1].rstrip("/")
+
+
+def difference_between(issuer: str, similar: str) -> str:
+    """Say how two issuers with the same `loose_spelling` differ."""
+    if issuer.rstrip("/") == similar.rstrip("/"):
+        return "differs only by a final slash"
+    also = "" if issuer.endswith("/") == similar.endswith("/") else ", and by a final slash"
+    return f"differs only by its scheme or its case{also}"
+
+
+def _similar_issuer(actual: str, trusted: tuple[str, ...]) -> str | None:
+    spelling = loose_spelling(actual)
+    return next((issuer for issuer in trusted if loose_spelling(issuer) == spelling), None)
 
 
 def bad_signature(kid: str | None) -> InvalidTokenError:
@@ -171,6 +192,12 @@ def unknown_api_key() -> InvalidTokenError:
         "unknown_api_key",
         "the registry does not list this API key: `machine-auth hash-key` prints the line for one",
     )
+
+
+def add_that_it_is_no_key(error: AuthError) -> None:
+    """Add to the hint for a value that is not a JWT, where a registry lists API keys."""
+    if error.code in _NOT_A_TOKEN and not error.hint.endswith(_NOR_A_KEY):
+        error.hint += _NOR_A_KEY
 
 
 def ambiguous_api_key(issuers: tuple[str, ...]) -> InvalidTokenError:

@@ -53,6 +53,10 @@ class Registry(Protocol):
     def owned_claims(self) -> frozenset[str]:
         """The claims that come from a machine's entry, and never from its token."""
 
+    @property
+    def has_keys(self) -> bool:
+        """Whether the last good list has any API key."""
+
     def is_current(self, generation: object) -> bool:
         """Tell whether a result still holds. If that would take a wait, return False."""
 

@@ -212,6 +212,7 @@ class Authenticator:
             by_rules = self.rule_set.requirements_for(request)
             for requirement in (*by_rules, *(state.requirements_met or ())):
                 if error := requirement.unmet_by(identity, self.issuers):
+                    self.responder.add_advice(error, identity)
                     raise error
 
     def next_check_in(self, identity: MachineIdentity | None, interval: float) -> float:

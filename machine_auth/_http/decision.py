@@ -38,6 +38,10 @@ class Decision:
         well-signed token was not accepted, so never take it as proof that the caller got in. It
         is never taken from a person's token, or from one whose signature was not verified.
 
+    `refused` covers only this library's checks and `ForbiddenError.because`. It is False if the app
+    answers with a 403 of its own, another DRF permission class denies the request, or an MCP tool
+    returns an error.
+
     A WebSocket is reported at its handshake, so a later refusal is not reported. If verifying never
     finished, because your `check` raised or the request was cancelled, `identity` and `error` are
     both None. In DRF without the middleware, only requests that reach `MachineAuthentication` are

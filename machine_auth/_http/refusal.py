@@ -2,9 +2,9 @@
 
 import json
 import logging
-import math
 import string
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from urllib.parse import quote
@@ -17,13 +17,18 @@ from machine_auth._common.errors import (
     MissingTokenError,
     UnavailableError,
 )
+from machine_auth._common.text import quoted
+from machine_auth._core import hints
 from machine_auth._core.identity import MachineIdentity
 from machine_auth._core.issuers import Issuers
+from machine_auth._core.permission_hints import reasons_for_lacking
 from machine_auth._keys.key_set import KEY_KINDS
 
 logger = logging.getLogger("machine_auth")
 
-_LINES_PER_WINDOW = 10
+_LINES_PER_SHARE = 10
+_SHARES_PER_ISSUER = 25
+_SHARES_PER_WINDOW = 100
 _WINDOW = 60
 _SCOPE_PUNCTUATION = string.punctuation.replace('"', "").replace("\\", "")
 
@@ -39,31 +44,68 @@ class PreparedResponse:
 
 @dataclass(slots=True)
 class _Window:
-    started_at: float = -math.inf
-    refusals: int = 0
+    """One minute of one error code. Each machine has a share of it, and all others share one."""
+
+    started_at: float
+    unlogged: int = 0
+    lines_by_share: Counter[int | None] = field(default_factory=Counter)
+    machines_by_issuer: Counter[str] = field(default_factory=Counter)
+
+    def take_line(self, machine: MachineIdentity | None) -> bool:
+        """Count a refusal, and tell whether it may be logged."""
+        share = None if machine is None else self._share_of(machine)
+        if self.lines_by_share[share] >= _LINES_PER_SHARE:
+            self.unlogged += 1
+            return False
+        self.lines_by_share[share] += 1
+        return True
+
+    def _share_of(self, machine: MachineIdentity) -> int | None:
+        issuer = str(getattr(machine, "issuer", ""))  # A user's `verify` may return a stand-in.
+        share = hash((issuer, str(getattr(machine, "machine_id", ""))))  # An id can be long.
+        if share in self.lines_by_share:
+            return share
+        # A tenant's issuer can make up any number of machines, so it cannot have all the shares.
+        is_issuer_full = self.machines_by_issuer[issuer] >= _SHARES_PER_ISSUER
+        if is_issuer_full or len(self.lines_by_share) >= _SHARES_PER_WINDOW:
+            return None
+        self.machines_by_issuer[issuer] += 1
+        return share
 
 
 class RefusalLog(Rebuilt):
-    """Logs hints, a few for each code and minute, so that one flood cannot hide another cause."""
+    """Logs hints, a few for each code, machine and minute, so that a flood hides no other cause."""
 
     def __init__(self) -> None:
         self._windows: dict[str, _Window] = {}
 
-    def record(self, error: AuthError) -> None:
-        """Log the hint, or count it for the first line of the next window."""
+    def record(
+        self, error: AuthError, machine: MachineIdentity | None, method: str = "", path: str = ""
+    ) -> None:
+        """Log the hint, or count it for the first line of the next window.
+
+        machine: the one that has sent the request, if that is known.
+        method, path: those of the request, if there is one to see.
+        """
         now = time.monotonic()
-        window = self._windows.get(error.code) or _Window()
+        window = self._windows.get(error.code)
         unlogged = 0
         # A test's frozen clock may have opened the window in what is now the future.
-        if not 0 <= now - window.started_at < _WINDOW:
-            unlogged = window.refusals - _LINES_PER_WINDOW
+        if window is None or not 0 <= now - window.started_at < _WINDOW:
+            unlogged = 0 if window is None else window.unlogged
             window = self._windows[error.code] = _Window(now)
-        window.refusals += 1
-        if window.refusals <= _LINES_PER_WINDOW:
-            # Requests without a token are the background noise of any public address.
-            level = logging.INFO if isinstance(error, MissingTokenError) else logging.WARNING
-            note = f" ({unlogged} earlier ones were not logged)" if unlogged > 0 else ""
-            logger.log(level, "refused a request: %s: %s%s", error.code, error.hint, note)
+        if not window.take_line(machine):
+            return
+        notes = ""
+        if method:
+            sender = "" if machine is None else hints.machine(machine)
+            from_sender = "" if sender in error.hint else f" from {sender}"
+            notes += f" [{quoted(f'{method} {path}')}{from_sender}]"
+        if unlogged:
+            notes += f" ({unlogged} earlier ones were not logged)"
+        # Requests without a token are the background noise of any public address.
+        level = logging.INFO if isinstance(error, MissingTokenError) else logging.WARNING
+        logger.log(level, "refused a request: %s: %s%s", error.code, error.hint, notes)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, repr=False)
@@ -95,9 +137,10 @@ class Responder:
         return PreparedResponse(error.status, headers, body.encode())
 
     def add_advice(self, error: ForbiddenError, identity: MachineIdentity) -> None:
-        """Add to the hint if the verifier may be looking for permissions in the wrong place."""
-        if error.permissions and (engine := self.issuers.engine_for(identity.issuer)):
-            error.hint += engine.rules.permissions.advice_for(identity)
+        """Add to the hint why the machine lacks the permissions, if those are the cause."""
+        engine = self.issuers.engine_for(identity.issuer) if error.permissions else None
+        if engine and (reasons := reasons_for_lacking(engine, identity, error.permissions)):
+            error.hint += f": {reasons}"
 
     def _challenges(self, error: AuthError, failure: AuthError | None, used: str) -> str:
         # The scheme that the request used comes first, since some clients read no further.

@@ -71,8 +71,12 @@ class AuthState:
         observe_refusal(error)
         is_logged = self.raised is not None and self.raised.error is error and self.raised.is_logged
         if not is_logged:
-            self.responder.log.record(error)
+            self.log_refusal(error)
         return self.responder.response_for(error, self.failure, self.scheme)
+
+    def log_refusal(self, error: AuthError) -> None:
+        """Log the hint, unless this machine has had its share of lines."""
+        self.responder.log.record(error, self.machine, self.method, self.path)
 
     def record_refusal(self, error: AuthError) -> None:
         """Count the request as refused, once."""
@@ -148,7 +152,7 @@ def require(state: AuthState | None, requirement: Requirement) -> MachineIdentit
 
 def _to_raise(state: AuthState, error: AuthError, *, by_decorator: bool) -> AuthError:
     # Log it now, because the app may catch it, and then it never comes back to us.
-    state.responder.log.record(error)
+    state.log_refusal(error)
     error = with_safe_message(error)
     state.note_raised(error, by_decorator=by_decorator, is_logged=True)
     return error

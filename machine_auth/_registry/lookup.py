@@ -38,6 +38,12 @@ class RegistryLookup:
         """The claims that come from a machine's entry, and never from its token."""
         return frozenset(self._source().options.claims)
 
+    @property
+    def has_keys(self) -> bool:
+        """Whether the last good list has any API key."""
+        machines = self._source().last_good
+        return machines is not None and bool(machines.keys)
+
     def is_current(self, generation: object) -> bool:
         """Tell whether a result still holds. If that would take a wait, return False."""
         machines = self._source().value.get_nowait()

@@ -1,7 +1,6 @@
 """An authentication class and permission classes for Django REST framework (DRF)."""
 
 import importlib.util
-import json
 from collections.abc import Iterable
 from typing import Any, cast
 
@@ -9,7 +8,6 @@ from machine_auth._common import options
 
 options.require_extra("rest_framework", "drf")
 
-from django.http import HttpResponseBase
 from rest_framework.authentication import BaseAuthentication
 from rest_framework.exceptions import APIException
 from rest_framework.permissions import SAFE_METHODS, BasePermission
@@ -18,7 +16,6 @@ from rest_framework.request import Request
 from machine_auth._common.errors import (
     AuthError,
     ConfigurationError,
-    ForbiddenError,
     MissingTokenError,
 )
 from machine_auth._core.engine import apply_custom_check
@@ -27,7 +24,15 @@ from machine_auth._core.issuers import Issuers
 from machine_auth._http.decorators import names_for
 from machine_auth._http.refusal import PreparedResponse, vary_header
 from machine_auth._http.requirements import Requirement
+from machine_auth._http.state import AuthState
 from machine_auth._route_listing.drf import mark_for_machines, mark_for_people
+from machine_auth.django._drf_denials import (
+    Denials,
+    MachinePermission,
+    Shortfall,
+    add_other_headers,
+    as_api_exception,
+)
 from machine_auth.django._drf_request import note_met, state_for, verified_machine
 from machine_auth.django._open_paths import running_view_asks_for_machine
 from machine_auth.django._request import keep_out_of_cache, plain_request, unreported
@@ -95,9 +100,9 @@ class MachineAuthentication(BaseAuthentication):
         headers["Vary"] = vary_header(state.responder.vary, headers.get("Vary", ""))
         # With the middleware, a request that is served a document or is rejected never gets here.
         if state.document is not None:
-            raise _as_api_exception(state.document, view, code=None)
+            raise _answer_with(state.document, view, code=None)
         if state.rejection is not None and state.rejected_by_rule:
-            raise _refusal(request, view, state.rejection)
+            raise _refusal(state, view, state.rejection)
         if state.identity is not None:
             act_as_machine(plain_request(request), state.identity)
             keep_out_of_cache(request)
@@ -107,9 +112,10 @@ class MachineAuthentication(BaseAuthentication):
             failure, state.responder.issuers
         )
         if isinstance(failure, MissingTokenError) or is_persons_token:
-            _explain_denial(view, failure)
+            if view is not None:  # Raising now would shut out the next authentication class.
+                Denials.of(view, state).failure = failure
             return None
-        raise _refusal(request, view, failure)
+        raise _refusal(state, view, failure)
 
     def authenticate_header(self, request: Request) -> str:
         """Return the scheme for `WWW-Authenticate`, so that DRF answers 401 instead of 403."""
@@ -142,7 +148,8 @@ def has_permissions(
     """Return a DRF permission class that lets in a machine that holds all of these permissions.
 
     The class never lets in a person. You can combine it with other permission classes by using `|`
-    and `&`.
+    and `&`. If a view with such a combination denies a machine, its classes may be asked once more,
+    to find the cause. The answer is `insufficient_permissions` only if that is known to be it.
 
     permissions: what a machine needs for every method.
     read: what it needs for GET, HEAD and OPTIONS. Give this with `write`, in place of
@@ -162,7 +169,7 @@ def has_permissions(
     def requirement_for(method: str) -> Requirement:
         return to_read if method in SAFE_METHODS else to_write
 
-    class HasPermissions(BasePermission):
+    class HasPermissions(MachinePermission):
         def has_permission(self, request: Request, view: Any) -> bool:
             # In a user's unit test, the request may have nothing but `user` and `auth`.
             if (machine := _calling_machine(request)) is None:
@@ -170,9 +177,11 @@ def has_permissions(
             keep_out_of_cache(request)
             requirement = to_write if to_read is to_write else requirement_for(str(request.method))
             if error := requirement.unmet_by(machine):
-                if view is not None:
-                    state_for(request).responder.add_advice(error, machine)
-                    _explain_denial(view, error)
+                if view is not None:  # Raising now would shut out the other side of a `|`.
+                    self.code = error.code
+                    Denials.of(view, state_for(request)).shortfalls.append(
+                        Shortfall(error, machine)
+                    )
                 return False
             note_met(request, requirement)
             if anonymous_machine(request) is not None and running_view_asks_for_machine(
@@ -215,44 +224,13 @@ def _is_persons_token(failure: AuthError, issuers: Issuers) -> bool:
     return False
 
 
-def _explain_denial(view: Any, error: AuthError) -> None:
-    """Have this request's view answer with our error, should it deny the request in the end.
-
-    Raising at once would shut out the next authentication class, or the other side of a `|`.
-    """
-    if view is None:
-        return
-    deny_as_usual = view.permission_denied
-
-    def permission_denied(request: Request, *args: Any, **kwargs: Any) -> None:
-        # The browsable API asks again when it renders the response, to see which forms to show.
-        is_answered = isinstance(vars(view).get("response"), HttpResponseBase)
-        # So does the reply to OPTIONS, with a copy of the request for each method that it lists.
-        is_copy = request.method != plain_request(request).method
-        is_ours = isinstance(error, ForbiddenError) or not request.successful_authenticator
-        if is_ours and not is_answered and not is_copy:
-            raise _refusal(request, view, error)
-        deny_as_usual(request, *args, **kwargs)
-
-    view.permission_denied = permission_denied
+def _refusal(state: AuthState, view: Any, error: AuthError) -> APIException:
+    return _answer_with(state.refuse(error), view, code=error.code)
 
 
-def _refusal(request: Request, view: Any, error: AuthError) -> APIException:
-    return _as_api_exception(state_for(request).refuse(error), view, code=error.code)
-
-
-def _as_api_exception(prepared: PreparedResponse, view: Any, *, code: str | None) -> APIException:
-    """An exception is the only way in which an authentication class can answer a request."""
-    headers = dict(prepared.headers)
-    del headers["Content-Type"]  # the renderer's to choose
-    # Not AuthenticationFailed, whose status DRF changes to suit the first authentication class.
-    exception: Any = APIException(json.loads(prepared.body), code)
-    exception.status_code = prepared.status
-    # DRF's own ways to these two headers. They apply only if the exception is answered.
-    exception.auth_header = headers.pop("WWW-Authenticate", None)
-    exception.wait = int(headers.pop("Retry-After", 0))
+def _answer_with(prepared: PreparedResponse, view: Any, *, code: str | None) -> APIException:
     if view is not None:
-        getattr(view, "headers", {}).update(headers)
+        add_other_headers(view, prepared)
         handle = view.handle_exception
         view.handle_exception = lambda raised: unreported(handle(raised))
-    return cast(APIException, exception)
+    return as_api_exception(prepared, code)

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.command import machine_auth, usage_error
 from tests.support.http_server import reply
+from tests.support.registries import KEY, usual_machines, write_list
 from tests.support.tokens import ISSUER, Signer
 
 SIGNER = Signer()
@@ -96,8 +97,73 @@ def test_json_keeps_unverified_claims_apart():
     )
     assert (good["accepted"], good["code"], good["claims"]["sub"]) == (True, None, "mch_cron")
     assert (bad["accepted"], bad["code"], bad["unverified_claims"]["exp"]) == (False, "expired", 1)
-    assert "claims" not in bad
+    assert ("claims" in bad, bad["machine"]) == (False, None)
     assert junk["unverified_claims"] is None
+
+
+@pytest.fixture
+def _with_registry(_configured, monkeypatch, tmp_path):
+    path = write_list(tmp_path / "machines.toml", usual_machines())
+    monkeypatch.setenv("MACHINE_AUTH_REGISTRY", str(path))
+    monkeypatch.setenv("MACHINE_AUTH_REGISTRY_CLAIMS", "org,tier")
+
+
+@pytest.mark.usefixtures("_with_registry")
+def test_machine_is_shown_as_the_registry_leaves_it():
+    token = SIGNER.token(permissions="read admin", org="bolt", tier="gold")
+    why = (
+        "the service did not grant 'admin' in the registry; "
+        "the token did not ask for 'write' in its 'permissions' claim"
+    )
+    report = json.loads(machine_auth("verify", "--json", token).out)
+    assert report["claims"]["permissions"] == "read admin"
+    assert report["machine"] == {
+        "id": "mch_cron",
+        "name": "nightly",
+        "credential": "token",
+        "permissions": ["read"],
+        "permissions_hint": why,
+        "owned_claims": {"org": "acme", "tier": None},
+    }
+    assert machine_auth("verify", token).out.splitlines()[-8:] == [
+        '  org: "bolt" (ignored: the registry owns this claim)',
+        '  tier: "gold" (ignored: the registry owns this claim)',
+        "Machine:",
+        '  name: "nightly"',
+        "  credential: token",
+        f'  permissions: ["read"] ({why})',
+        '  claims from the registry: {"org": "acme", "tier": null}',
+        "Verdict: accepted",
+    ]
+
+
+@pytest.mark.usefixtures("_with_registry")
+def test_api_key_shows_all_of_its_entry_and_is_not_echoed():
+    assert json.loads(machine_auth("verify", "--json", KEY).out)["machine"] == {
+        "id": "legacy",
+        "name": "legacy",
+        "credential": "api_key",
+        "permissions": ["read"],
+        "permissions_hint": None,
+        "owned_claims": {"org": ["bolt"], "tier": None},
+    }
+    out = machine_auth("verify", KEY).out
+    assert (KEY in out, "ignored" in out) == (False, False)
+
+
+@configured
+def test_machine_that_holds_nothing_is_told_why(monkeypatch):
+    out = machine_auth("verify", SIGNER.token()).out
+    assert "permissions: [] (the token has no 'permissions' claim)" in out
+    monkeypatch.setenv("MACHINE_AUTH_GRANTS", '{"mch_other": ["read"]}')
+    out = machine_auth("verify", SIGNER.token(permissions="read")).out
+    assert "permissions: [] (the machine is not in grants)" in out
+
+
+@configured
+def test_machines_name_and_permissions_stay_text():
+    out = machine_auth("verify", SIGNER.token(permissions=["\x9b\u202e\nVerdict: refused"])).out
+    assert all(line.isprintable() and line != "Verdict: refused" for line in out.split("\n"))
 
 
 @configured

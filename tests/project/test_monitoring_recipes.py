@@ -1,6 +1,7 @@
 """The recipes for `on_decision`, and for routes that serve people too, run as they are written."""
 
 import json
+import logging
 import socket
 
 import httpx
@@ -28,29 +29,28 @@ def page():
 
 
 def audit_lines(caplog):
-    return [record.getMessage() for record in caplog.records if record.name == "audit"]
+    return [json.loads(each.message) for each in caplog.records if each.name.endswith("decisions")]
 
 
-def test_audit_log_has_one_line_of_json_for_each_request(page, caplog):
+def test_audit_log_has_the_line_that_the_page_shows(page, caplog):
+    caplog.set_level(logging.INFO)  # The page's basicConfig does nothing beside pytest's handlers.
     with fake_issuer(page.verifier) as issuer:
-        page.app.test_client().get("/jobs", headers=issuer.headers(claims={"jti": "first"}))
-        page.app.test_client().post("/a%0Ab", headers=issuer.headers(expired=True))
-    lines = audit_lines(caplog)
-    assert [list(json.loads(line).values()) for line in lines] == [
-        ["GET", "/jobs", "mch_test", "first", None, False],
-        ["POST", "/a\nb", None, None, "expired", True],
-    ]
-    assert "\n" not in "".join(lines)
+        page.app.test_client().post("/jobs", headers=issuer.headers("mch_cron", expired=True))
+    (line,), (shown,) = audit_lines(caplog), map(json.loads, blocks("monitoring", "json"))
+    assert list(line) == list(shown)
+    assert line == shown | {"time": line["time"], "name": "mch_cron", "issuer": ISSUER}
 
 
-def test_report_only_names_who_would_be_refused_and_refuses_no_one(page, caplog):
+def test_trial_shows_who_would_be_refused_and_refuses_no_one(page, caplog):
+    caplog.set_level(logging.INFO)
     page.trial.get("/jobs")(lambda: "ok")
     with fake_issuer(page.verifier) as issuer:
         for headers in (issuer.headers(), issuer.headers(expired=True), {}):
             assert page.trial.test_client().get("/jobs", headers=headers).status_code == 200
-    assert audit_lines(caplog) == [
-        "would refuse '/jobs': expired",
-        "would refuse '/jobs': missing_token",
+    assert [(each["machine"], each["error"], each["refused"]) for each in audit_lines(caplog)] == [
+        ("mch_test", None, False),
+        ("mch_test", "expired", False),
+        (None, "missing_token", False),
     ]
 
 

@@ -21,7 +21,6 @@ from tests.support.http_server import reply
 from tests.support.tokens import Signer
 
 ISSUER = "https://login.example.com"
-GRANTS = {"mch_other": ["jobs:write"]}
 # The page wraps long hints.
 QUOTED = " ".join("".join(blocks("troubleshooting", "text")).split())
 
@@ -71,6 +70,7 @@ def assert_explained(caplog, server):
         assert f"## {response.status_code} `{code}`" in PAGES["troubleshooting"].read_text()
         logged = [each.message for each in caplog.records if each.name == "machine_auth"]
         hint = logged[-1].removeprefix(f"refused a request: {code}: ")
+        hint = hint.removesuffix(f" ['{response.request.method} /jobs']")
         assert hint.replace(server.url, ISSUER) in QUOTED
 
     return check
@@ -83,8 +83,7 @@ def assert_explained(caplog, server):
         ("wrong_audience", "GET", {"aud": "billing-api"}, {"audience": "jobs-api"}),
         ("wrong_audience", "GET", {"aud": "jobs-api"}, {}),
         ("not_a_machine", "GET", {"sub": "cron@clients"}, {}),
-        ("insufficient_permissions", "POST", {"scope": "jobs:write"}, {}),
-        ("insufficient_permissions", "POST", {"permissions": ["jobs:write"]}, {"grants": GRANTS}),
+        ("insufficient_permissions", "POST", {}, {}),
         ("machine_not_allowed", "DELETE", {}, {}),
         ("machine_not_allowed", "GET", {}, {"registry": MachineRegistry(lambda: {"machines": {}})}),
     ],
@@ -92,6 +91,27 @@ def assert_explained(caplog, server):
 def test_claims_that_do_not_fit(assert_explained, signer, code, method, claims, options):
     client = client_for(signer.verifier(**options))
     assert_explained(client.request(method, "/jobs", headers=bearer(signer.token(**claims))), code)
+
+
+@pytest.mark.parametrize(
+    ("reason", "claims", "grants"),
+    [
+        ("the token has no", {"scope": "jobs:write"}, None),
+        ("the token did not ask for", {"permissions": []}, None),
+        ("the service did not grant", {"permissions": ["jobs:write"]}, {"mch_cron": []}),
+        ("the machine is not in grants", {"permissions": ["jobs:write"]}, {"mch_other": []}),
+    ],
+)
+def test_each_reason_for_holding_nothing(signer, caplog, reason, claims, grants):
+    client_for(signer.verifier(grants=grants)).post("/jobs", headers=signer.bearer(**claims))
+    assert f"holds nothing: {reason}" in caplog.text
+    assert f"| `{reason}` |" in PAGES["troubleshooting"].read_text()
+
+
+def test_first_example_is_a_whole_line(signer, caplog):
+    client = client_for(signer.verifier(audience="jobs-api"))
+    client.get("/jobs", headers=signer.bearer(aud="billing-api"))
+    assert caplog.messages == blocks("troubleshooting", "text")[0].splitlines()
 
 
 @pytest.mark.parametrize(
