@@ -7,6 +7,8 @@ from urllib.parse import quote_plus
 import httpx
 
 from machine_auth._common import options, urls
+from machine_auth._common.errors import ConfigurationError
+from machine_auth._common.pasted import has_surrogates
 
 SECRET_METHODS = ("client_secret_basic", "client_secret_post")  # RFC 6749 2.3.1
 CLERK_API_URL = "https://api.clerk.com"
@@ -26,6 +28,8 @@ class Credentials(NamedTuple):
 def secret_credentials(client_id: str, client_secret: object, method: str) -> Credentials:
     """Check the secret, and encode it for one of the `SECRET_METHODS`."""
     secret = options.text("client_secret", client_secret)
+    if has_surrogates(secret):
+        raise ConfigurationError("client_secret has bytes that are not UTF-8")
     pair = base64.b64encode(f"{quote_plus(client_id)}:{quote_plus(secret)}".encode()).decode()
     forms = (pair, quote_plus(secret), secret)
     if method == "client_secret_basic":

@@ -20,6 +20,8 @@ _MISREAD_ENCODING = re.compile("^(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)|\0")
 _HEADER_PREFIX = re.compile(r"^.*?\b(?:bearer|dpop)\s|^.{0,20}?\bauthorization:", re.IGNORECASE)
 _ESCAPED_LINE_END = re.compile(r"(?:\\{1,2}[rn]){1,4}\Z")
 _BASE64_TEXT = re.compile(r"[!-~]{8,}\s*")
+_INVISIBLE = " \t\r\n\ufeff\u00a0\u200b"
+_CLOSING_QUOTES = {'"': '"', "'": "'", "`": "`", "\u2018": "\u2019", "\u201c": "\u201d"}
 
 
 def bare(pasted: str) -> str:
@@ -32,20 +34,20 @@ def bare(pasted: str) -> str:
 def token_in(pasted: str, form: re.Pattern[str]) -> str | None:
     """Return the token, or None if the text holds none of this form.
 
-    The reading that changes least comes first, since an opaque token may itself look like base64.
+    The reading that changes least comes first. An opaque token may itself be base64, so text that
+    would have the form if its lines were joined is not decoded.
     """
     stripped = bare(pasted)
-    readings = (unwrapped(pasted), stripped, bare(_text_in_base64(stripped)))
+    readings = [unwrapped(pasted), stripped]
+    if not form.fullmatch("".join(stripped.split())):
+        readings.append(bare(_text_in_base64(stripped)))
     return next((each for each in readings if form.fullmatch(each)), None)
 
 
 def unquoted(option: str, value: object) -> str:
     """Require a name or a URL, and drop the quotes and invisible characters around it."""
     if isinstance(value, str):
-        value = _MISREAD_ENCODING.sub("", value).strip()
-        # A quote at the end alone is part of the value, as in the scope `owner='ann'`.
-        if not (value.startswith(unwrapped(value)) and value.isprintable()):
-            value = unwrapped(value)
+        value = _without_quotes(_MISREAD_ENCODING.sub("", value))
     return options.text(option, value)
 
 
@@ -68,6 +70,11 @@ def suspicion(option: str, secret: str) -> str:
     return f". Check {option}, which was sent as it is: it {finding}"
 
 
+def has_surrogates(secret: str) -> bool:
+    """Python reads bytes that are not UTF-8 into these. Encoding one raises with the whole text."""
+    return any("\ud800" <= char <= "\udfff" for char in secret)
+
+
 def json_fault(error: ValueError | RecursionError) -> str:
     """Say why `json.loads` failed, and where."""
     if not isinstance(error, json.JSONDecodeError):
@@ -76,6 +83,15 @@ def json_fault(error: ValueError | RecursionError) -> str:
     if error.doc.startswith(("{", "[")) and '"' not in error.doc:
         return f"{fault}; it has no double quotes, which a shell may have removed"
     return fault
+
+
+def _without_quotes(text: str) -> str:
+    """Only a pair around the whole text goes. Others are part of it, as in `owner='ann'`."""
+    text = text.strip(_INVISIBLE)
+    closing, inner = _CLOSING_QUOTES.get(text[:1]), text[1:-1]
+    if closing and text[1:].endswith(closing) and closing not in inner:
+        return _without_quotes(inner)
+    return text
 
 
 def _text_in_base64(encoded: str) -> str:

@@ -20,7 +20,9 @@ _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]{1,40})-----((?:[^-]++|-(?!----))*+)-
 _HEADER_LINE = re.compile(r"^[\w-]+:.*", re.MULTILINE)  # RFC 1421 4.6
 _PRIVATE_BLOCK = re.compile(r"BEGIN [A-Z ]{0,20}PRIVATE KEY")
 _OPENSSH = re.compile(r"(?:sk-)?(?:ssh|ecdsa-sha2)-\S+ AAAA|---- BEGIN SSH2 PUBLIC KEY")
-_LAYOUT = re.compile(r"""\s|\\+[nr]|["']""")
+# The look-behind keeps a long run of backslashes from being scanned again from each of them.
+_ESCAPED_LINE_BREAK = re.compile(r"(?<!\\)\\++[nr]")
+_SPACE_OR_QUOTE = re.compile(r"""[\s"']""")
 _CURVES = {"secp256r1": "P-256", "secp384r1": "P-384", "secp521r1": "P-521"}
 _OKP_CURVES: dict[str, Any] = {
     "Ed25519": ed25519.Ed25519PublicKey,
@@ -52,7 +54,8 @@ class Block(NamedTuple):
 
     def der(self) -> bytes:
         """Decode the body, however its line breaks were written."""
-        return from_base64(_LAYOUT.sub("", _HEADER_LINE.sub("", self.body)))
+        lines = _ESCAPED_LINE_BREAK.sub("\n", self.body)
+        return from_base64(_SPACE_OR_QUOTE.sub("", _HEADER_LINE.sub("", lines)))
 
 
 def key_text(source: str | bytes) -> str:
@@ -60,7 +63,7 @@ def key_text(source: str | bytes) -> str:
     if not (text := unwrapped(source)):
         raise UnusableKeyError("it is empty")
     with contextlib.suppress(UnusableKeyError):
-        inner = decoded(from_base64(_LAYOUT.sub("", text)))
+        inner = decoded(Block(None, text).der())
         if "-----BEGIN" in inner or unwrapped(inner).startswith("{"):
             return inner
     return decoded(source)

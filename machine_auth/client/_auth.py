@@ -53,12 +53,18 @@ class MachineTokenAuth(httpx.Auth):
     A JWT may come with quotes, a byte order mark or `Bearer` in front, or in base64.
 
     A JWT is not used past its own `exp`, whatever `expires_in` says. Its remaining life is read
-    from the local clock, and from the `Date` of an OAuth issuer's reply. If the local clock is
-    ahead, at most twice as many tokens are minted, and a token from a file is dropped early. If it
-    is behind, a token from a file can be used after it has expired, for no longer than the clock's
-    error. A JWT that has already expired when a gateway first gives it, together with its old
-    `Date`, cannot be told from a wrong clock, and is sent. Setting the clock back by more than 5
-    seconds renews the token.
+    from the local clock, from the `Date` of an OAuth issuer's reply, and from an `expires_in` that
+    is seen to count down. Setting the clock back by more than 5 seconds renews the token.
+
+    If the local clock is ahead, a token from a file is dropped early, and at most twice as many
+    tokens are minted. If JWTs lack `iat`, or are alike within a second, it may be many more. With
+    no `Date`, calls may also fail for the first seconds. If the clock is behind, a token from a
+    file can be used after it has expired, for no longer than the clock's error.
+
+    A gateway that sends no current `Date` can look like a wrong clock, and an expired JWT is then
+    sent. That happens if the JWT has expired when it first comes, with its old `Date`, or if the
+    gateway takes turns between JWTs of the same age. A source that counts down to a time after
+    `exp` looks like a wrong clock too.
 
     A pickled response holds no client secret or key, but it does hold the access token, because a
     response keeps its request's headers. If others can read your cache, store only the status and
@@ -165,7 +171,7 @@ class _TokenSource:
             return token
         if not pasted.bare(token):
             raise LoadError(f"the source returned no JWT, but an empty string: {EMPTY_FILE}")
-        return pasted.token_in(token, pasted.COMPACT_JWT) or token
+        return pasted.token_in(token.strip(), pasted.COMPACT_JWT) or token
 
     def _call_source(self) -> object:
         result = self._source()

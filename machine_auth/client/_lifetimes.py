@@ -10,9 +10,11 @@ some issuers give it in milliseconds. If a JWT looks old, there are two explanat
 
 We assume the first, which is safe. If that leaves tokens less than half of their life, we test for
 the second by calling the source again. Two different tokens with the same apparent age can only
-come from a source that mints on demand. They are new, and get their whole lifetime.
+come from a source that mints on demand. They are new, and get their whole lifetime, less any age
+on which the reply's `Date` and the local clock agree.
 
-An issuer that keeps its tokens fails that test. There, the `Date` of its reply tells the time.
+An issuer that keeps its tokens fails that test. There, the `Date` of its reply tells the time, or
+else an `expires_in` that counts down.
 """
 
 import math
@@ -47,9 +49,10 @@ class _FetchedToken:
     call_duration: float
     lifetime: float  # the most that the token can have left
     apparent_age: float  # negative if our clock is behind the issuer's
+    least_age: float  # what both our clock and the reply's Date show, or 0 without a Date
     expires_in: float  # what a Token says, or else infinity
     is_jwt: bool
-    is_dated_by_reply: bool  # if so, the age is by the issuer's clock
+    is_dated_by_source: bool  # if so, the age is by the issuer's clock
 
     @property
     def margin(self) -> float:
@@ -79,13 +82,26 @@ class _DatedToken:
     """A fetched token, with our conclusion about its age."""
 
     fetched: _FetchedToken
-    is_clock_ahead: bool  # if so, the token is new, however old it looks
+    is_clock_ahead: bool  # if so, the token has its least age, however old it looks
 
     @property
     def expires_at(self) -> float:
         """The end of its life, on the stopwatch."""
-        age = 0 if self.is_clock_ahead else max(self.fetched.apparent_age, 0)
-        return self.fetched.fetched_at + self.fetched.lifetime - age
+        age = self.fetched.least_age if self.is_clock_ahead else self.fetched.apparent_age
+        return self.fetched.fetched_at + self.fetched.lifetime - max(age, 0)
+
+
+@dataclass(frozen=True, slots=True)
+class _StatedTime:
+    """The time that came with a JWT: the reply's Date, or else `exp` less `expires_in`."""
+
+    token: str
+    time: float
+    received_at: float  # on the stopwatch
+
+    def keeps_pace_since(self, earlier: "_StatedTime") -> bool:
+        moved = self.time - earlier.time
+        return moved > 0 and abs(moved - (self.received_at - earlier.received_at)) <= _ROUNDING
 
 
 class LifetimeTracker:
@@ -95,7 +111,7 @@ class LifetimeTracker:
         self._call_source = call_source
         self._stopwatch = Stopwatch()
         self._latest: _DatedToken | None = None
-        self._last_issued: IssuedToken | None = None
+        self._last_stated: _StatedTime | None = None
 
     def load(self) -> LoadResult[str]:
         """Return a token, and the seconds that it had left when this call began."""
@@ -103,7 +119,7 @@ class LifetimeTracker:
         started_at = fetched.fetched_at
         dated = self._latest
         # A source may return the same token again, as a file does. Its expiry then stays as it was.
-        if dated is None or fetched.is_dated_by_reply or not fetched.repeats(dated.fetched):
+        if dated is None or fetched.is_dated_by_source or not fetched.repeats(dated.fetched):
             dated = self._date(fetched, previous=dated)
             self._latest = dated
             fetched = dated.fetched
@@ -149,40 +165,54 @@ class LifetimeTracker:
         call_duration = self._stopwatch.now() - fetched_at
         expires_in = token.expires_in if isinstance(token, Token) else math.inf
         times = _times_in(token, wall_time)
-        is_dated_by_reply = False
-        if times is None:
-            lifetime, age = expires_in, 0.0
-        else:
+        lifetime, age, least_age, is_dated_by_source = expires_in, 0.0, 0.0, False
+        if times is not None:
             issued_at, expires_at = times
-            now, is_dated_by_reply = self._time_for(token, wall_time, expires_at)
+            now, is_dated_by_source = self._time_for(token, wall_time, times)
             lifetime, age = expires_at - issued_at, now - issued_at
+            if (date := _date_of(token)) is not None:
+                least_age = min(wall_time, date) - issued_at
         return _FetchedToken(
             token=token,
             fetched_at=fetched_at,
             call_duration=call_duration,
             lifetime=lifetime,
             apparent_age=age,
+            least_age=least_age,
             expires_in=expires_in,
             is_jwt=times is not None,
-            is_dated_by_reply=is_dated_by_reply,
+            is_dated_by_source=is_dated_by_source,
         )
 
-    def _time_for(self, token: str, wall_time: float, expires_at: float) -> tuple[float, bool]:
-        """Return the time to judge a JWT by, and whether the reply has overruled the local clock.
+    def _time_for(
+        self, token: str, wall_time: float, times: tuple[float, float]
+    ) -> tuple[float, bool]:
+        """Return the time to judge a JWT by, and whether the source has overruled the local clock.
 
-        A gateway may repeat an old Date with the token, so the later time usually counts. The Date
-        alone counts once we have seen it move on, or if a new token would be of no use otherwise.
+        A gateway may repeat an old Date and `expires_in` with the token. So the source's time
+        counts only once we have seen it move on. A Date also counts if it is later than our clock,
+        or if a new token would be of no use otherwise.
         """
-        if not isinstance(token, IssuedToken) or token.reply_time is None:
+        if not isinstance(token, Token):
             return wall_time, False
-        previous, self._last_issued = self._last_issued, token
-        if previous is not None and previous == token:
-            trusts_reply = token.reply_time != previous.reply_time
+        issued_at, expires_at = times
+        date = _date_of(token)
+        source_time = expires_at - token.expires_in if date is None else date
+        stated = _StatedTime(token, source_time, self._stopwatch.now())
+        previous, self._last_stated = self._last_stated, stated
+        if previous is not None and previous.token == token:
+            # A countdown from more than the JWT's whole life is wrong, as one in milliseconds is.
+            is_possible = date is not None or source_time >= issued_at - _ROUNDING
+            trusts_source = is_possible and stated.keeps_pace_since(previous)
         else:
-            trusts_reply = wall_time >= expires_at
-        if trusts_reply:
-            return token.reply_time + 1, True  # A Date is rounded down.
-        return max(wall_time, token.reply_time), False
+            trusts_source = date is not None and wall_time >= expires_at
+        if trusts_source:
+            return source_time + 1, True  # It may have been rounded down.
+        return (wall_time if date is None else max(wall_time, date)), False
+
+
+def _date_of(token: str) -> float | None:
+    return token.reply_time if isinstance(token, IssuedToken) else None
 
 
 def _times_in(token: str, wall_time: float) -> tuple[float, float] | None:
@@ -212,8 +242,8 @@ def _times_in(token: str, wall_time: float) -> tuple[float, float] | None:
 
 def _assumed_issue_time(token: str, wall_time: float, expires_at: float) -> float:
     """Take a JWT without `iat` for new. If it would then have no life, the clock may be wrong."""
-    reply_time = token.reply_time if isinstance(token, IssuedToken) else None
-    now = wall_time if reply_time is None else reply_time
+    date = _date_of(token)
+    now = wall_time if date is None else date
     if isinstance(token, Token) and now >= expires_at:
         return expires_at - token.expires_in
     return now

@@ -11,6 +11,7 @@ from machine_auth._calls.http import Fetcher, Post, Reply, SendRequest
 from machine_auth._common import options, pasted, urls
 from machine_auth._common.errors import ConfigurationError, InvalidTokenError, LoadError
 from machine_auth._common.text import listed, quoted
+from machine_auth._common.times import is_time
 from machine_auth._core.parsing import unverified_claims
 from machine_auth._keys.discovery import DiscoveredURL
 from machine_auth.client._authentication import client_authentication
@@ -140,7 +141,7 @@ class OAuthSource:
             shown = "absent" if token_type in (None, "") else token_type
             raise self.__refusal(reply, call, f", but one whose token_type is {shown}")
         self.__warn_of_dropped_scopes(text_member(reply, "scope"))
-        lifetime = max(_lifetime(token, json_member(reply, "expires_in")) - age_of(reply), 0)
+        lifetime = _lifetime(token, json_member(reply, "expires_in"), age_of(reply))
         if is_grant_only:
             return GrantOnlyToken(token, lifetime)
         if self.__dpop_key is not None:
@@ -237,8 +238,9 @@ def unquoted_names(option: str, value: object, *, allow_empty: bool = False) -> 
 
 def _scope_names(scope: object) -> list[str]:
     """Quotes may stand around a whole list of scopes, or around each of them."""
-    words = " ".join(unquoted_names("scope", scope, allow_empty=True)).split()
-    return [word.strip('"') for word in words]  # No scope holds one (RFC 6749 3.3).
+    items = unquoted_names("scope", scope, allow_empty=True)
+    words = pasted.unquoted("scope", " ".join(items)).split() if items else []
+    return [pasted.unquoted("scope", word) for word in words]
 
 
 def _checked_extra_fields(extra_fields: object, ours: list[str]) -> dict[str, str]:
@@ -254,7 +256,7 @@ def _checked_extra_fields(extra_fields: object, ours: list[str]) -> dict[str, st
     return dict(extra_fields)
 
 
-def _lifetime(token: str, expires_in: object) -> float:
+def _lifetime(token: str, expires_in: object, reply_age: float) -> float:
     """Return the most that the token can have left. `_lifetimes.py` works out a JWT's age."""
     claims = {}
     with contextlib.suppress(InvalidTokenError):
@@ -265,11 +267,15 @@ def _lifetime(token: str, expires_in: object) -> float:
         limits.append(
             _seconds_left(float(expires_in) if isinstance(expires_in, str) else expires_in)
         )
-    # Without `iat`, this rests on the local clock, which is the last resort.
-    if "iat" in claims or not limits:
-        with contextlib.suppress(ConfigurationError, KeyError, TypeError, OverflowError):
-            limits.append(_seconds_left(claims["exp"] - claims.get("iat", time.time())))
-    return min(limits, default=_ASSUMED_LIFETIME)
+    if is_time(claims.get("exp")) and is_time(claims.get("iat")):
+        with contextlib.suppress(ConfigurationError):
+            limits.append(_seconds_left(claims["exp"] - claims["iat"]))
+    if limits:
+        return max(min(limits) - reply_age, 0)
+    # This rests on the local clock, which is the last resort.
+    with contextlib.suppress(ConfigurationError, KeyError, TypeError, OverflowError):
+        return _seconds_left(claims["exp"] - time.time())
+    return _ASSUMED_LIFETIME
 
 
 def _seconds_left(value: object) -> float:

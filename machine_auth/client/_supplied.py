@@ -42,6 +42,8 @@ class SuppliedText:
         if not isinstance(text, str):
             returned = type(text).__name__
             raise LoadError(f"{self.name} returned a {returned}, not a {self._kind} in a str")
+        if pasted.has_surrogates(text):
+            raise LoadError(f"{self.name} returned text with bytes that are not UTF-8")
         if not pasted.bare(text):
             raise LoadError(
                 f"{self.name} returned an empty string, not a {self._kind}: {EMPTY_FILE}"

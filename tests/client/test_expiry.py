@@ -1,9 +1,12 @@
 """A JWT is not used past its own exp, whatever expires_in says and whatever our clock shows."""
 
+import contextlib
 import copy
 import email.utils
+import itertools
 import json
 import pickle
+import time
 
 import httpx
 import pytest
@@ -151,3 +154,64 @@ def test_jwt_without_exp_goes_by_expires_in_alone(clock):
     assert auth.token() == auth.token() == "e30.e30.AAAA"
     clock.advance(60)
     assert auth.token() == "e30.e30.BBBB"
+
+
+@pytest.mark.parametrize("skew", [0, 300, 5000])
+def test_gateway_with_two_caches_is_not_taken_for_an_issuer_that_mints(clock, skew):
+    first, second = (Endpoint(clock, skew=skew, kept_age=LIFE - 100) for _ in range(2))
+    second.mint(second.issued_at)  # so that it has another jti
+    turns = itertools.cycle([first, second])
+    transport = httpx.MockTransport(lambda request: next(turns).answer(request))
+    client = httpx.Client(transport=transport)
+    auth = MachineTokenAuth(ClientCredentials("cron", "secret", token_url=ISSUER, client=client))
+    for _ in range(110):
+        token = auth.token()
+        settle()
+        assert (first.expiries | second.expiries)[token] > first.now()
+        clock.advance(1)
+
+
+@pytest.mark.parametrize("has_iat", [True, False])
+@pytest.mark.parametrize("skew", SKEWS)
+def test_expires_in_that_counts_down_makes_up_for_our_clock(clock, skew, has_iat):
+    endpoint = Endpoint(clock, skew=skew, kept_age=20, date=None, has_iat=has_iat)
+    source = endpoint.source()
+
+    def from_an_sdks_cache():
+        token = str(source())
+        return Token(token, endpoint.expiries[token] - endpoint.now())
+
+    auth = MachineTokenAuth(from_an_sdks_cache)
+    with contextlib.suppress(TokenRequestError):  # One answer alone might be a gateway's old one.
+        auth.token()
+    for _ in range(70):
+        clock.advance(7)
+        assert endpoint.expiries[auth.token()] > endpoint.now()
+        settle()
+    assert endpoint.calls <= 16
+
+
+@pytest.mark.parametrize("per_second", [1000, 1])
+def test_countdown_from_milliseconds_does_not_overrule_our_clock(clock, per_second):
+    token = Endpoint(clock, kept_age=LIFE + 1).token
+    auth = MachineTokenAuth(lambda: Token(token, LIFE * 1000 - clock.elapsed * per_second))
+    for _ in range(3):
+        with pytest.raises(TokenRequestError, match="has expired"):
+            auth.token()
+        clock.advance(40)
+
+
+def test_iat_in_milliseconds_is_ignored(server):
+    claims = {"iat": int(time.time() * 1000), "exp": int(time.time()) + LIFE}
+    token = f"e30.{b64(json.dumps(claims).encode())}.AAAA"
+    server.behaviour = reply({"access_token": token, "expires_in": LIFE})
+    assert MachineTokenAuth(ClientCredentials("cron", "s", token_url=server.url)).token() == token
+
+
+def test_age_is_not_taken_off_a_lifetime_that_counts_from_now(server):
+    source = ClientCredentials("cron", "secret", token_url=server.url)
+    token = f"e30.{b64(json.dumps({'exp': time.time() + 200}).encode())}.AAAA"
+    server.behaviour = reply({"access_token": token}, Age="400")
+    assert 100 < source().expires_in <= 200
+    server.behaviour = reply({"access_token": "opaque"}, Age="400")
+    assert source().expires_in == 300

@@ -131,6 +131,24 @@ def test_opaque_subject_token_keeps_whatever_may_be_part_of_it(server, given, se
     assert named in advice if named else not advice
 
 
+def test_opaque_token_on_two_lines_is_not_decoded(server):
+    with pytest.raises(TokenRequestError, match="not a token"):
+        TokenExchange(lambda: "YWJj\nZGVm", subject_token_type="saml2", token_url=server.url)()
+    assert server.requests == []
+
+
+def test_any_white_space_around_a_sources_jwt_is_dropped():
+    token = SIGNER.token()
+    assert MachineTokenAuth(lambda: f"\u2003{token}\f").token() == token
+
+
+def test_secret_that_is_not_utf8_stays_out_of_the_error(server):
+    source = ClientCredentials("cron", lambda: SECRET + "\udcff", token_url=server.url)
+    with pytest.raises(TokenRequestError, match=r"client_secret .* not UTF-8") as caught:
+        MachineTokenAuth(source).token()
+    assert SECRET not in repr((caught.value, caught.value.__cause__))
+
+
 @pytest.mark.parametrize("value", ["Bearer opaque", "\ufeffopaque"])
 def test_own_token_that_no_header_can_hold_says_what_to_look_for(value):
     with pytest.raises(TokenRequestError, match=r"after Bearer, .* byte order mark"):
@@ -157,6 +175,11 @@ def test_names_and_urls_are_read(server, paste):
         (['"a', 'b"'], "a b"),
         (["\ufeffa", "'b'"], "a b"),
         ("a owner='ann'", "a owner='ann'"),
+        ("'a' 'b'", "a b"),
+        ('a owner="ann" b', 'a owner="ann" b'),
+        ("a\nowner='ann'", "a owner='ann'"),
+        ("\"a owner='ann'\"", "a owner='ann'"),
+        ("'tis", "'tis"),
     ],
 )
 def test_scope_loses_only_the_quotes_around_it(server, scope, sent):
@@ -251,8 +274,9 @@ def test_certificate_is_read_in_those_forms_too(server, paste):
         f"\ufeff'{json.dumps(private_jwk(SIGNER))}'",
         "friendlyName: {1234}\n" + SIGNER.private_pem(),
         SIGNER.private_pem().replace("-\n", "-\nkey-id: k1\n\n", 1),
+        SIGNER.private_pem().replace("-\n", "-\nkey-id: k1\n\n", 1).replace("\n", "\\n"),
     ],
-    ids=["jwk in base64", "jwk in quotes", "lines above a pem", "pem with a header"],
+    ids=["jwk in base64", "jwk in quotes", "lines above a pem", "pem with a header", "escaped"],
 )
 def test_private_key_in_other_forms(server, key):
     ClientCredentials("cron", private_key=key, token_url=server.url)()
@@ -264,6 +288,7 @@ UNUSABLE_KEYS = {
     "cut short": SIGNER.private_pem()[:300],
     "only a public key": PASTINGS["base64 of it all"](SIGNER.pem()),
     "it is a public key": SIGNER.jwk(),
+    "is not base64": "\\" * 1_000_000,  # This would take hours if the reading were quadratic.
     "it is encrypted": pem_of(SIGNER.key, serialization.BestAvailableEncryption(b"password")),
     "OpenSSH": SIGNER.private_pem(serialization.PrivateFormat.OpenSSH),
     "another type": pem_of(x25519.X25519PrivateKey.generate(), serialization.NoEncryption()),
