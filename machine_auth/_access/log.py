@@ -3,11 +3,17 @@
 import codecs
 import io
 import json
+import re
 from collections.abc import Iterator
+from http import HTTPStatus
 from typing import Any, NamedTuple
 
 _MAX_LINE = 1024 * 1024
 _MAX_STARTS = 5  # A line's prefix may hold a brace too.
+_MAX_METHOD = 40  # A caller chooses it, and a replay remembers it.
+# Django logs each error response as "Not Found: /path", and so a caller can write how a line ends.
+_ERROR_PHRASES = "|".join(re.escape(status.phrase) for status in HTTPStatus if status >= 400)
+_DJANGOS_ERROR = re.compile(rf"(?:{_ERROR_PHRASES})(?:: | \()")
 _decode_json = json.JSONDecoder().raw_decode
 
 
@@ -51,7 +57,7 @@ def _call_in(line: str) -> Call | None:
         except (ValueError, RecursionError):
             continue
         if not line[end:].strip():
-            return _call_from(record)
+            return None if _DJANGOS_ERROR.search(line, 0, start) else _call_from(record)
     return None
 
 
@@ -60,7 +66,7 @@ def _call_from(record: dict[str, Any]) -> Call | None:
     if not (isinstance(method, str) and isinstance(path, str) and isinstance(machine, str | None)):
         return None
     return Call(
-        method=method.upper(),
+        method=method[:_MAX_METHOD].upper(),
         path=path or "/",
         machine=machine or None,
         name=_text(record.get("name")),

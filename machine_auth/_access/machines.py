@@ -60,12 +60,18 @@ class Machine:
         """Tell whether the claim's value is up to the token."""
         return self.owned_claims is not None and claim not in self.owned_claims
 
-    def may_skip(self, confinement: Confinement) -> bool:
-        """Tell whether the machine can be exempt, or its token can give it any value."""
-        claim, exemption = confinement.source, confinement.exempt_permission
-        if isinstance(claim, str) and self.can_set(claim):
-            return not self.issuers.is_tenant_machine(self.identity)
-        if exemption is None:
+    def goes_by_token(self, requirement: Requirement) -> bool:
+        """Tell whether the requirement asks for a claim that is up to the token."""
+        return requirement.claims is not None and any(map(self.can_set, _claims_of(requirement)))
+
+    def token_gives_values(self, confinement: Confinement) -> bool:
+        """Tell whether it is up to the token which values the machine may have."""
+        claim, is_tenant = confinement.source, self.issuers.is_tenant_machine(self.identity)
+        return isinstance(claim, str) and self.can_set(claim) and not is_tenant
+
+    def may_be_exempt(self, confinement: Confinement) -> bool:
+        """Tell whether the machine can hold the permission that skips the confinement."""
+        if (exemption := confinement.exempt_permission) is None:
             return False
         return confinement.exempts(self.identity_for(Requirement((exemption,))), self.issuers)
 
@@ -98,9 +104,14 @@ def _identity_claiming(machine: Machine, requirement: Requirement) -> MachineIde
         key = MachineKey(issuer, next(iter(requirement.machines), ANY_ID))
     if machine.chooses_permissions:
         permissions = frozenset(requirement.permissions)
-    wanted = json.loads(str(requirement.claims or "{}"))
+    wanted = _claims_of(requirement)
     claims = {name: value for name, value in wanted.items() if machine.can_set(name)}
     return _identity(key, permissions, given.claims | claims)
+
+
+def _claims_of(requirement: Requirement) -> dict[str, Any]:
+    claims: dict[str, Any] = json.loads(str(requirement.claims or "{}"))
+    return claims
 
 
 def _identity(
@@ -196,13 +207,19 @@ def _may_have_token(engine: Engine, key: MachineKey) -> bool:
     return True
 
 
-def outcome_at_view(callers: Callers, machine: Machine | str) -> Outcome:
-    """Apply what a view asks for to a machine, or to a request that has none for this reason."""
+def outcome_at_view(
+    callers: Callers, machine: Machine | str, *, may_be_person: bool = False
+) -> Outcome:
+    """Apply what a view asks for to a machine, or to a request that has none for this reason.
+
+    may_be_person: whether such a request may have a login. A machine that is turned away has none.
+    """
     if isinstance(machine, str):
-        others = [each for each in callers if each.kind is not CallerKind.MACHINE]
+        kinds = [CallerKind.ANONYMOUS, *([CallerKind.PERSON] if may_be_person else [])]
+        others = [each for each in callers if each.kind in kinds]
         if any(each.kind is CallerKind.ANONYMOUS and each.is_certain for each in others):
             return ALLOWED
-        return UNDECIDED if others else Outcome(machine)  # It may come from a person.
+        return UNDECIDED if others else Outcome(machine)
     outcome = Outcome("forbidden")  # A view for people refuses a machine with a 403 of its own.
     for caller in callers:
         if caller.kind is CallerKind.MACHINE:

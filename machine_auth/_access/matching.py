@@ -17,7 +17,7 @@ from machine_auth._route_listing.patterns import (
     compiled,
     is_fixed_text,
 )
-from machine_auth._route_listing.precedence import Precedence
+from machine_auth._route_listing.precedence import Precedence, match_in_urlconf
 from machine_auth._route_listing.routes import ANY_METHOD, WEBSOCKET, Middleware, Route, RoutePath
 from machine_auth._route_listing.table import RouteTable, Row
 
@@ -105,7 +105,7 @@ class RouteMatcher:
         key: tuple[object, ...] = (method, *entries)
         # Which route wins depends only on which of them match, but for Django's converters.
         if len(entries) > 1 and len({each.django_path for each in entries} - {None}) > 1:
-            key += (path,)
+            key += _routes_that_django_picks(entries, path)
         if (match := self._remembered.get(key)) is None:
             if len(self._remembered) >= _MAX_REMEMBERED:
                 self._remembered.clear()
@@ -156,6 +156,16 @@ class RouteMatcher:
         for node in nodes:
             found += node.here
         return found
+
+
+def _routes_that_django_picks(entries: list[_Entry], path: str) -> tuple[str | None, ...]:
+    """Ask the resolver, once for each place where the site is mounted."""
+    places = dict.fromkeys(
+        (each.route.location.mount_pattern, each.prefix + path)
+        for each in entries
+        if each.django_path is not None and each.prefix is not None
+    )
+    return tuple(getattr(match_in_urlconf(*place), "route", None) for place in places)
 
 
 def _is_uniform(row: Row) -> bool:

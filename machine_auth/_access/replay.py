@@ -193,7 +193,9 @@ def _outcome_at_middleware(
     authenticator = middleware.authenticator
     requirements = authenticator.rule_set.requirements_for(request)
     if isinstance(machine, str):
-        is_open = middleware.is_drf_class or authenticator.is_open_to(request)
+        # DRF's class passes on a request with no credential even where a token is required.
+        is_passed_on = middleware.is_drf_class and machine == "missing_token"
+        is_open = is_passed_on or authenticator.is_open_to(request)
         return ALLOWED if is_open and not requirements else Outcome(machine)
     outcomes = []
     for requirement in requirements:
@@ -211,22 +213,24 @@ def _outcome_of_confinement(
     segment: ConfinedSegment, machine: Machine, needed: set[str]
 ) -> Outcome:
     confinement, outcome = segment.confinement, UNDECIDED
-    if isinstance(confinement.source, str):  # A function may go by a database or by the token.
+    if segment.text is None:  # No value matches an ambiguous path.
+        outcome = Outcome("claims_not_allowed")
+    elif isinstance(confinement.source, str):  # A function may go by a database or by the token.
         if confinement.exempt_permission in machine.identity.permissions:
             # Try without the exemption, to see whether the call needs it.
             segment = replace(segment, confinement=replace(confinement, exempt_permission=None))
         if (error := segment.unmet_by(machine.identity, machine.issuers)) is None:
             return ALLOWED
-        outcome = Outcome(error.code)
+        outcome = ALLOWED if machine.token_gives_values(confinement) else Outcome(error.code)
     if confinement.exempt_permission is not None:
         needed.add(confinement.exempt_permission)
-    return ALLOWED if machine.may_skip(confinement) else outcome
+    return ALLOWED if machine.may_be_exempt(confinement) else outcome
 
 
 def _outcome_at_route(row: Row, machine: Machine | str, *, has_credential: bool) -> Outcome:
     if row.route.has_drf_class and has_credential and machine in _REFUSED_BY_DRF:
         return Outcome(str(machine))
-    return outcome_at_view(row.view_callers, machine)
+    return outcome_at_view(row.view_callers, machine, may_be_person=not has_credential)
 
 
 def _path_seen_by(middleware: Middleware, destination: Destination, logged: str) -> str | None:

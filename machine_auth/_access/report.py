@@ -36,8 +36,9 @@ class Access:
     """One line of the report: someone who may call one route.
 
     key: the machine, or only its issuer. With UNKNOWN, the app's own code decides about this one.
-    only: for each confined parameter, the values that the machine may have.
-    is_partial: whether only some of its requests for the route get through.
+    only: for each confined segment of the route, the values that the machine may have.
+    is_partial: whether only some of its requests for the route get through, such as those whose
+        token has a claim that the service does not own.
     """
 
     row: Row
@@ -100,6 +101,7 @@ def _access_of(
                 if match.covers_all:
                     return None
                 line.is_partial = True
+        line.is_partial = line.is_partial or any(map(machine.goes_by_token, requirements_of(row)))
         for confinement in row.confined_by:
             if confinement.middleware is middleware and not _confine(line, confinement, machine):
                 return None
@@ -116,7 +118,10 @@ def _access_of(
 def _confine(line: Access, confined: RouteConfinement, machine: Machine) -> bool:
     """Narrow the line to the paths that the machine may have. Return False if there are none."""
     confinement = confined.confinement
-    if machine.may_skip(confinement):
+    if machine.may_be_exempt(confinement):
+        return True
+    if machine.token_gives_values(confinement):
+        line.is_partial = True
         return True
     if callable(confinement.source):
         # The function may go by a database or by the token, so its answer here would prove nothing.
@@ -135,6 +140,6 @@ def _confine(line: Access, confined: RouteConfinement, machine: Machine) -> bool
         return True
     if confined.literal is not None:
         return False
-    values.intersection_update(line.only.get(confinement.parameter, values))
-    line.only[confinement.parameter] = sorted(values)
+    values.intersection_update(line.only.get(confined.segment_name, values))
+    line.only[confined.segment_name] = sorted(values)
     return bool(values)

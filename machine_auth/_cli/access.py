@@ -65,6 +65,8 @@ def run(args: argparse.Namespace) -> Exit:
     names_issuers = len(issuers) > 1 or any(each.issuers.tenants for each in machines.values())
 
     if args.calls:
+        if any(each.is_overridden for each in machines.values()):
+            _warn("note: your own verify is not run here, and may decide a call differently")
         return _replay(args, Replay(table, machines), names_issuers)
     report = (access for row in table.rows for access in access_to(row, machines))
     lines = stored.as_lines(report, names_issuers=names_issuers)
@@ -131,14 +133,20 @@ def _check(args: argparse.Namespace, lines: Iterable[str]) -> Exit:
 
 def _replay(args: argparse.Namespace, replay: Replay, names_issuers: bool) -> Exit:
     shows_progress = sys.stderr.isatty()
+    without_calls = []
     for name in args.calls:
+        calls_before = replay.calls
         with _opened(name) as file:
             for call in calls_in(file):
                 replay.add(call)
                 if shows_progress and replay.calls % _CALLS_PER_PROGRESS_LINE == 0:
                     print(f"\rRead {replay.calls:,} calls...", end="", file=sys.stderr, flush=True)
+        if replay.calls == calls_before:
+            without_calls.append(name)
     if shows_progress and replay.calls >= _CALLS_PER_PROGRESS_LINE:
         print("\r\x1b[K", end="", file=sys.stderr, flush=True)  # This erases that line.
+    for name in without_calls:
+        _warn(f"warning: {quoted(name)} holds no call. If it is compressed, unpack it first")
     summary = Summary(replay, names_issuers=names_issuers)
     print(json.dumps(summary.as_json(), indent=2) if args.json else "\n".join(summary.as_text()))
     if replay.refused:

@@ -18,6 +18,7 @@ class RouteConfinement:
     match: the rule, and whether it covers every request for the route.
     position: the confined segment's index in the route's whole path, without empty segments.
     literal: the route's own text there, if it has no parameter there, as /orgs/search has not.
+    segment_name: what the route calls the segment, which the rule may call something else.
     """
 
     confinement: Confinement
@@ -25,6 +26,7 @@ class RouteConfinement:
     middleware: Middleware = field(compare=False)
     position: int
     literal: str | None
+    segment_name: str
 
     def __str__(self) -> str:
         confinement = self.confinement
@@ -48,15 +50,31 @@ def confinements_of(
     if not match.rule.confinements:
         return []
     usual = location.paths_seen_by(middleware)[0]
-    segments = _segments_of(usual.primary[-1] if usual.primary else usual.pattern)
+    pattern = usual.primary[-1] if usual.primary else usual.pattern
+    segments = _segments_of(pattern)
     literals = {at: text for at, text in enumerate(segments) if isinstance(text, str)}
-    hidden = len(_segments_of(location.prefix_hidden_from(middleware)))
+    prefix = location.prefix_hidden_from(middleware)
+    hidden = len(_segments_of(prefix))
     return [
         RouteConfinement(
-            each, match, middleware, hidden + each.position, literals.get(each.position)
+            each,
+            match,
+            middleware,
+            hidden + each.position,
+            literals.get(each.position),
+            _name_of_segment(hidden + each.position, prefix + pattern),
         )
         for each in match.rule.confinements
     ]
+
+
+def _name_of_segment(position: int, pattern: Pattern) -> str:
+    """Go by the parameter that is the whole segment, unless another has that name too."""
+    match _segments_of(pattern)[position:]:
+        case [(Parameter(name=str(name)),), *_] if _count_of(name, pattern) == 1:
+            return name
+        case _:
+            return f"segment {position + 1}"
 
 
 def sources_by_name(routes: Iterable[Route]) -> dict[str, list[ValueSource]]:

@@ -10,11 +10,14 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from machine_auth._route_listing.patterns import ANYTHING, Pattern, includes, may_match, text_after
 from machine_auth._route_listing.routes import ANY_METHOD, WEBSOCKET, Location, Route
 from machine_auth._route_listing.urlconf import location_after
 from machine_auth._routing.django import resolve_path
+
+_MAX_REMEMBERED = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +39,8 @@ class Precedence:
     def __init__(self, routes: list[Route]) -> None:
         self._routes = routes
         self._ranks = {id(route): rank for rank, route in enumerate(routes)}
-        self._resolved = functools.cache(_resolved_in_urlconf)  # it is the same for every method
+        # The answer is the same for every method.
+        self._resolved = functools.lru_cache(_MAX_REMEMBERED)(_resolved_in_urlconf)
         # The ranks by the fixed text that a route begins with, so that we need not try them all.
         self._by_prefix: dict[str, list[int]] = defaultdict(list)
         for rank, route in enumerate(routes):
@@ -129,13 +133,17 @@ def _accepts_method(route: Route, method: str) -> bool:
     return route.method == method or (route.method == ANY_METHOD and method != WEBSOCKET)
 
 
-def _resolved_in_urlconf(mount: Pattern, path: str) -> str | None:
-    """Return the `local_path` of the entry that Django picks for a path, if it picks one."""
+def match_in_urlconf(mount: Pattern, path: str) -> Any:
+    """Return the `ResolverMatch` that a site in this mount has for a path, or None."""
     try:
-        match = resolve_path(text_after(mount, path) or "/", None)
+        return resolve_path(text_after(mount, path) or "/", None)
     except Exception:  # a converter of the app's may raise anything
         return None
-    if match is None:
+
+
+def _resolved_in_urlconf(mount: Pattern, path: str) -> str | None:
+    """Return the `local_path` of the entry that Django picks for a path, if it picks one."""
+    if (match := match_in_urlconf(mount, path)) is None:
         return None
     found = Location(local_path="/")
     *includes, endpoint = match.tried[-1]

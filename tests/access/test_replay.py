@@ -1,24 +1,28 @@
 """`machine-auth access --calls`."""
 
+import gzip
 import io
 import json
 import logging
 import sys
+import tracemalloc
 from unittest import mock
 
 import pytest
-from django.urls import path
+from django.urls import path, re_path
 from rest_framework.permissions import AllowAny, BasePermission
+from rest_framework.response import Response
 from rest_framework.views import APIView
 from starlette.middleware import Middleware
 from starlette.routing import Host, Mount, Router, WebSocketRoute
 
 from machine_auth import MultiIssuerVerifier, Rule, Verifier, log_decision
-from machine_auth.django.drf import IsPerson, MachineAuthentication
+from machine_auth.django.drf import IsPerson, MachineAuthentication, has_permissions
 from machine_auth.starlette import MachineAuthMiddleware, requires_permissions
 from tests.support.access import call, refusals_in, replayed, run_access
-from tests.support.billing import app_with, billing, route
-from tests.support.calling import call_asgi
+from tests.support.apps import DJANGO_MIDDLEWARE
+from tests.support.billing import CONFINED, app_with, billing, route
+from tests.support.calling import call_asgi, call_wsgi
 from tests.support.registries import KEY, keys
 from tests.support.route_tables import django_site
 from tests.support.tenants import Customers
@@ -254,14 +258,8 @@ def test_function_in_a_rule_is_the_apps_own_code(verifier):
 
 
 def test_rules_apply_where_drfs_own_classes_decide(stack, verifier):
-    def view(permission):
-        cls = type("View", (APIView,), {"get": lambda *_: None})
-        return cls.as_view(
-            authentication_classes=[MachineAuthentication], permission_classes=[permission]
-        )
-
     views = {"own": type("Own", (BasePermission,), {}), "people": IsPerson, "open": AllowAny}
-    patterns = [path(name, view(permission)) for name, permission in views.items()]
+    patterns = [path(name, drf_view(permission)) for name, permission in views.items()]
     rules = [Rule("/own", permissions="pay")]
     app = django_site(stack, patterns, verifier, required=False, rules=rules)
     expected = {
@@ -273,3 +271,79 @@ def test_rules_apply_where_drfs_own_classes_decide(stack, verifier):
         ("/open", "mch_gone"): "machine_not_allowed",
     }
     assert verdicts(app, *(call("GET", *each) for each in expected)) == list(expected.values())
+
+
+def drf_view(permission):
+    cls = type("View", (APIView,), {"get": lambda *_, **__: Response()})
+    return cls.as_view(
+        authentication_classes=[MachineAuthentication], permission_classes=[permission]
+    )
+
+
+@pytest.mark.parametrize("required", [True, False])
+@pytest.mark.parametrize("middleware", [[DJANGO_MIDDLEWARE], []], ids=["middleware", "alone"])
+@pytest.mark.parametrize("permission", [AllowAny, IsPerson | has_permissions("write")])
+def test_key_that_is_taken_away_fails_where_drf_refuses_it(
+    stack, table, verifier, permission, middleware, required
+):
+    table.machines["legacy"]["api_keys"] = []
+    options = {"middleware": middleware, "required": required, "api_key_header": "X-API-Key"}
+    app = django_site(stack, [path("jobs", drf_view(permission))], verifier, **options)
+    status = call_wsgi(app, "GET", "/jobs", [("X-API-Key", KEY)], "").status
+    assert verdicts(app, call("GET", "/jobs", "legacy", credential="api_key")) == [
+        {200: "ok", 401: "unknown_api_key"}[status]
+    ]
+
+
+def test_path_in_djangos_own_log_line_is_no_call(stack, verifier, caplog):
+    caplog.set_level(logging.INFO)
+    app = django_site(stack, [path("", drf_view(AllowAny))], verifier, on_decision=log_decision)
+    forged = call("GET", "/", "mch_gone")
+    for url in (f"/{forged}", f"/ INFO:machine_auth.decisions:{forged}"):
+        call_wsgi(app, "GET", url, [], "")
+    assert f"Unauthorized: /{forged}\n" in caplog.text
+    _, result = replayed(app, caplog.text.split("\n"))
+    assert (result["calls"], result["refused"]) == (2, [])
+
+
+def test_long_paths_and_methods_are_not_kept(stack, verifier, tmp_path):
+    patterns = [path("jobs/<id>", drf_view(AllowAny)), re_path("^.*$", lambda request: None)]
+    app = django_site(stack, patterns, verifier, required=False)
+    texts = [f"{number}{'x' * 20_000}" for number in range(300)]
+    lines = [each for it in texts for each in (call("GET", f"/jobs/{it}"), call(it, "/other"))]
+    (tmp_path / "log").write_text("\n".join(lines))
+    run_access(app)  # What it imports must not count.
+    tracemalloc.start()
+    stack.callback(tracemalloc.stop)
+    assert run_access(app, "--calls", tmp_path / "log").out.startswith("Read 600 calls.\n\n")
+    assert tracemalloc.get_traced_memory()[1] < sum(map(len, texts)) / 2
+
+
+@pytest.mark.parametrize("source", ["org", lambda machine: "acme"])
+def test_ambiguous_path_is_refused_whatever_gives_the_values(source):
+    verifier = Verifier(ISSUER, subject_prefixes="svc_")
+    rules = [Rule("/orgs/{org}/*", path_claims={"org": source})]
+    app = app_with(verifier, route("GET /orgs/{org}/{rest:path}"), rules=rules)
+    assert verdicts(app, call("GET", "/orgs/acme/../a", "svc_a")) == ["claims_not_allowed"]
+
+
+def test_token_is_taken_to_claim_its_own_path():
+    verifier = Verifier(ISSUER, subject_prefixes="svc_", permissions_claim=None)
+    app = app_with(verifier, route("GET /orgs/{org}"), rules=[CONFINED])
+    assert verdicts(app, call("GET", "/orgs/acme", "svc_a")) == ["ok"]
+
+
+def test_file_without_a_call_is_named(verifier, tmp_path):
+    (tmp_path / "log").write_text(CALLS[0])
+    (tmp_path / "log.1.gz").write_bytes(gzip.compress("\n".join(CALLS).encode()))
+    code, _, err = run_access(billing(verifier), "--calls", *sorted(tmp_path.iterdir()))
+    assert (code, err.count("holds no call"), "log.1.gz' holds" in err) == (0, 1, True)
+
+
+def test_verify_that_is_not_run_is_mentioned(verifier):
+    own = type("Own", (Verifier,), {"verify": lambda self, token: None})(ISSUER)
+    results = [
+        run_access(app_with(each, route("GET /")), "--calls", "-", stdin=CALLS[0].encode())
+        for each in (own, verifier)
+    ]
+    assert ["your own verify" in each.err for each in results] == [True, False]

@@ -23,7 +23,7 @@ from machine_auth.starlette import (
     requires_permissions,
 )
 from tests.support.access import access_entries, access_lines, run_access
-from tests.support.billing import app_with, billing, route
+from tests.support.billing import CONFINED, app_with, billing, route
 from tests.support.docs import blocks
 from tests.support.presets import BY_NAME
 from tests.support.proofs import BASE
@@ -75,9 +75,39 @@ def whom(app):
 
 def test_token_may_claim_what_the_registry_does_not_own_and_a_key_may_not(verifier):
     app = app_with(verifier, route("GET /", requires_claims({"region": "eu"})))
-    assert whom(app) == ["mch_bill (billing-cron)", "mch_pay (payouts-worker)"]
+    assert whom(app) == [
+        "mch_bill (billing-cron)  for some requests",
+        "mch_pay (payouts-worker)  for some requests",
+    ]
     app = app_with(verifier, route("GET /", requires_claims({"org": "acme", "region": "eu"})))
-    assert whom(app) == ["mch_bill (billing-cron)"]
+    assert whom(app) == ["mch_bill (billing-cron)  for some requests"]
+
+
+def test_line_says_so_if_the_token_decides_which_paths_are_the_machines():
+    verifier = Verifier(ISSUER, subject_prefixes="svc_", grants={"svc_a": [], "svc_b": "orgs:all"})
+    assert whom(app_with(verifier, route("GET /orgs/{org}"), rules=[CONFINED])) == [
+        "any machine  for some requests",
+        "svc_a  for some requests",
+        "svc_b",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("listed", "only"),
+    [
+        ("/orgs/{org}/jobs/{job}", "job: nightly  org: acme"),
+        ("/orgs/{a}/jobs/{b}/{id}", "a: acme  b: nightly"),
+        ("/orgs/{id}/jobs/{name}{rest}", "id: acme  segment 4: nightly"),
+    ],
+)
+def test_values_are_shown_under_the_routes_own_name_for_each_segment(listed, only):
+    table = Table({"mch_a": {"claims": {"org": "acme", "job": "nightly"}}})
+    rules = [
+        Rule("/orgs/{id}/*", path_claims={"id": "org"}),
+        Rule("/orgs/{org}/jobs/{id}/*", path_claims={"id": "job"}),
+    ]
+    verifier = Verifier(ISSUER, registry=table.registry(claims=["org", "job"]))
+    assert whom(app_with(verifier, route(f"GET {listed}"), rules=rules)) == [f"mch_a  {only}"]
 
 
 def test_entry_that_has_no_way_to_call_is_not_shown(table, verifier):
