@@ -35,6 +35,9 @@ class MultiIssuerVerifier:
 
     verifiers: one `Verifier` for each issuer. Another `MultiIssuerVerifier` adds all of its own.
     tenants: a `Tenants`, for issuers that come and go while the service runs.
+
+    Each issuer keeps its own keys and rules, and an outage of one does not affect the others. The
+    verifiers that you list never wait for the list of tenants.
     """
 
     _machine_auth_directory: TenantDirectory | None = None  # A pickle of version 0.3 has none.

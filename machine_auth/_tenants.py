@@ -56,6 +56,20 @@ class Tenants:
     max_stale: how long after `ttl` the last good list is still used while `load` fails.
     timeout: the time limit for a call of `load` or `build`.
     allow_http: whether to accept issuers with plain http URLs, those on loopback included.
+
+    An issuer that is not an https URL, or is one of the fixed issuers, is ignored with a warning. A
+    tenant's token may have at most 32,768 characters. A tenant's failures never make
+    `stats().ready` false. The log names only the type of an exception from your functions, since
+    its message may hold a password.
+
+    Calls of `build` take turns, eight at a time. While it hangs for eight tenants, a new one waits
+    for up to `timeout`, and while it hangs for 40, no other is built. `load` runs twice at once
+    only after a call has hung for three times the `timeout`. While three calls of `load` hang, each
+    delays the next by five minutes.
+
+    At most 96 fetches of tenants' keys run at once, and a third of those places are kept for
+    tenants whose servers have not hung. If hundreds of servers begin to hang together, a tenant's
+    first request in those seconds may wait for a place or get a 503.
     """
 
     def __init__(

@@ -163,6 +163,15 @@ class Verifier:
         from `MACHINE_AUTH_AUDIENCE`. The guide to configuration lists the other variables.
 
         options: any arguments of `Verifier`. They take precedence over the variables.
+
+        Some `.env` loaders leave a byte order mark, spaces, quotes or a `# comment` in a variable.
+        These are dropped, a comment with a warning. In `MACHINE_AUTH_REDIS_PREFIX` a comment stops
+        the start, because revocations may have been stored under the whole text.
+
+        When a middleware or a `MachineTokenVerifier` is made, a warning names each variable that is
+        misspelt, or that neither its verifier nor an earlier one applies. An option that you pass
+        here replaces its variable without a warning, unless it is a Redis store whose prefix is not
+        `MACHINE_AUTH_REDIS_PREFIX`. Tenants' verifiers are not examined.
         """
         return cls(**_environment.complete(options))
 

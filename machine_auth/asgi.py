@@ -87,6 +87,17 @@ class MachineAuthMiddleware:
     two of these middlewares, it must pass both, and the decorators use the result of the inner one.
     If the wrapped app sets a root path of its own, rules take it into account, while `exclude`,
     `binding` and `metadata` use the path as the server gives it.
+
+    A refused WebSocket handshake gets the usual HTTP error if the server supports denial responses,
+    as uvicorn does. Otherwise the connection is closed with code 1008, which the server sends as a
+    403. A refusal after `accept()` closes it with 1008 too, or on Daphne with 3000.
+
+    `reverify_every` closes a WebSocket with the code 3000, and the error's code as the reason,
+    which Daphne drops. The app sees an ordinary disconnect, and may then take its time to clean up.
+    If after five seconds it has neither received the disconnect nor had a `send` fail, it is
+    cancelled, and that is logged. A response is aborted only once the app has returned, and the
+    server may log that as an error. Around a Django app, the rules, decorators and DRF permissions
+    of Django's adapter are applied again too.
     """
 
     # Pickles of earlier versions lack these.

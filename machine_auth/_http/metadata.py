@@ -45,6 +45,10 @@ class ResourceMetadata:
     forward the path unchanged. If the app is mounted within another, give the outer app a route
     or a mount for the document's path that leads to the middleware too. A middleware under a
     prefix logs one warning about this, unless it can tell that the path reaches it.
+
+    For example, beside `Mount("/billing", app)`, add
+    `Route("/.well-known/oauth-protected-resource/billing/mcp", app)`. Under WSGI, mount the app a
+    second time, at that path.
     """
 
     def __init__(self, resource: str, *, scopes: str | Iterable[str] = ()) -> None:

@@ -66,6 +66,14 @@ class RemoteKeys:
     minutes. A fetch that overruns `timeout` by more than a second, as in a frozen process, is not
     taken for an outage. In a real outage, such a process waits for up to `timeout` at every other
     retry. So does a gevent worker whose concurrent views together block it for over a second.
+
+    A request waits for a fetch only if there are no fresh keys, or if its token has an unknown key
+    or a bad signature. If the keys expire in an outage, only the request that starts a retry waits
+    for it, for a second at most, and then goes on with the last keys. A quiet process may learn of
+    the outage only after its keys have expired, and its requests then wait for that first fetch,
+    for up to `timeout`.
+
+    To trust a private CA, give your client `verify=ssl.create_default_context(cafile=path)`.
     """
 
     def __init__(

@@ -38,6 +38,9 @@ class ClientCertificate(Binding):
     Envoy's text header must have one element. Envoy does not quote a certificate's URI and DNS
     names, so a name with a comma could forge another. Its JSON header may have several, and only
     the last counts, since the caller may have written the others.
+
+    The header may hold percent-encoded PEM (nginx, AWS ALB), base64 DER (Caddy, Traefik, RFC 9440)
+    or Envoy's own format.
     """
 
     def __init__(self, *, header: str | None = None, required: bool = False) -> None:

@@ -63,6 +63,14 @@ class MachineAuthMiddleware:
 
     When a token cannot be checked because of an outage, the 503 is logged only to the
     `machine_auth` logger. Otherwise Django would email the admins about each one.
+
+    With `USER_ON_OPEN_PATHS` off, the user is also anonymous on a path that might lead to an open
+    one, such as `/admin/../jobs`, or that differs from one only in its final slash, format suffix
+    or language prefix. Other aliases of an open path are not recognised.
+
+    The `USER` function may use the database, and may be async. If it returns None, the machine gets
+    no account. An unknown key in `MACHINE_AUTH` stops the server from starting. In tests,
+    `override_settings` takes effect at once.
     """
 
     sync_capable = async_capable = True

@@ -86,6 +86,9 @@ class MachineAuthentication(BaseAuthentication):
     from machines. So DRF also calls `check` for tokens that broke another rule. If `check` raises
     an exception for such a token, or the claims are too malformed to make an identity, the token is
     refused.
+
+    To accept machines in only a few views, list this class in the `authentication_classes` of those
+    views instead of in the settings.
     """
 
     _machine_auth_current = staticmethod(current_authenticator)  # for the route table

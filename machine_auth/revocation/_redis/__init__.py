@@ -55,6 +55,12 @@ class RedisRevocations(Revocations):
     only those, it cannot tell that a replica is cut off, and it notices an evicted key only at its
     next full read. A writer that lacks `GET` or `ZRANGE` leaves a gap in the change log with each
     write, and one that lacks `ZCOUNT` does not enforce the limit on revoked tokens.
+
+    In a Sentinel URL, the user and password are the master's. If the sentinels have credentials of
+    their own, add `?sentinel_password=...` and `sentinel_username`. The scheme `rediss+sentinel://`
+    asks for TLS to both the sentinels and the master, and is untested.
+
+    A write that Redis has not confirmed can safely be tried again.
     """
 
     def __init__(
