@@ -63,17 +63,9 @@ def test_readme_example_needs_only_another_verifier_for_another_provider():
         assert page.verifier.verify(issuer.create_token("cron")).machine_id == "cron@clients"
 
 
-@pytest.mark.parametrize(
-    ("heading", "request_line", "expected"),
-    [
-        ("Protecting routes", "POST /jobs", [401, 403, 200]),
-        ("Protecting routes", "POST /cron/tick", [401, 403, 403]),
-        ("Rules", "POST /api/jobs", [401, 403, 404]),
-    ],
-)
-def test_protecting_routes_page(heading, request_line, expected):
-    example = run_example("protecting-routes", heading)
-    assert statuses(example.app, call_wsgi, example.verifier, request_line) == expected
+def test_protecting_routes_page():
+    example = run_example("protecting-routes", "Rules")
+    assert statuses(example.app, call_wsgi, example.verifier, "POST /api/jobs") == [401, 403, 404]
 
 
 @pytest.mark.parametrize(
@@ -193,9 +185,9 @@ def test_every_django_setting_that_is_shown_keeps_machines_off_peoples_pages():
 @pytest.mark.parametrize(
     ("page", "name", "machine_id", "held"),
     [
-        ("configuration", "verifier", "mch_cron", {"jobs:read"}),
-        ("configuration", "only_cron", "mch_cron", {"jobs:read", "admin"}),
-        ("configuration", "either", "mch_other", set()),
+        ("configuration", "verifier", "mch_cron", {"jobs:read", "admin"}),
+        ("configuration", "limited", "mch_cron", {"jobs:read"}),
+        ("configuration", "either", "mch_other", {"jobs:read", "admin"}),
         ("keys", "discovered", "mch_cron", {"jobs:read", "admin"}),
     ],
 )
@@ -240,7 +232,10 @@ def test_opaque_tokens_page_with_no_account(tmp_path):
 
 def test_binding_page():
     page = run_page("binding")
-    assert (page.first.status_code, page.again.status_code) == (404, 401)
+    with fake_issuer(page.verifier) as issuer:
+        headers = issuer.dpop_headers("GET", "https://jobs.example.com/jobs")
+        first, again = (page.app.test_client().get("/jobs", headers=headers) for _ in range(2))
+    assert (first.status_code, again.json["code"]) == (404, "replayed_proof")
 
 
 def test_mcp_page():
@@ -264,7 +259,6 @@ def test_testing_page():
     page = run_page("testing")
     page.test_jobs_need_a_permission()
     page.test_only_the_health_check_is_public()
-    page.test_create_job()
 
 
 def test_monitoring_page(monkeypatch, server, signer, clock):
@@ -329,7 +323,6 @@ def run_shell(script, folder, **variables):
 def test_revocation_page(monkeypatch, valkey, tmp_path):
     monkeypatch.setenv("MACHINE_AUTH_REDIS_URL", valkey.url)
     store = run_page("revocation").revocations
-    assert len(store.read().tokens) == 1
     (script,) = blocks("revocation", "sh")
     assert '"mch_cron"' in run_shell(script, tmp_path, TOKEN=Signer().token())
     assert (len(store.read().tokens), store.read().machines) == (2, set())

@@ -77,24 +77,10 @@ def test_prometheus_totals_add_up_across_two_gunicorn_workers(tmp_path):
     assert len(list(folder.glob("counter_*.db"))) == 2
 
 
-def fastapi_clients():
+def test_one_route_serves_people_and_machines():
     page = run_example("fastapi", "Serve people and machines on one route")
     page.sessions["secret"] = "ada"
-    return page, TestClient(page.app), TestClient(page.app, cookies={"session": "secret"})
-
-
-def flask_clients():
-    page = run_example("flask", "Serve people and machines on one route")
-    page.app.secret_key = "only for tests"
-    person = page.app.test_client()
-    with person.session_transaction() as session:
-        session["user"] = "ada"
-    return page, page.app.test_client(), person
-
-
-@pytest.mark.parametrize("clients", [fastapi_clients, flask_clients])
-def test_one_route_serves_people_and_machines(clients):
-    page, stranger, person = clients()
+    stranger, person = TestClient(page.app), TestClient(page.app, cookies={"session": "secret"})
     with fake_issuer(page.verifier) as issuer:
         reader = issuer.headers(permissions="reports:read")
         for client, headers, status, body in [

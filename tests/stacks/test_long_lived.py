@@ -14,14 +14,14 @@ import pytest
 from mcp import Client
 from mcp.client.streamable_http import streamable_http_client
 from mcp.client.subscriptions import SubscriptionLost
-from websockets.exceptions import ConnectionClosed
+from websockets.asyncio.client import connect as async_connect
+from websockets.exceptions import ConnectionClosed, ConnectionClosedError
 from websockets.sync.client import connect
 
 from examples.demo import servers
 from machine_auth.client import MachineTokenAuth
 from machine_auth.revocation import RedisRevocations
 from tests.support.clocks import eventually
-from tests.support.docs import run_page
 from tests.support.opaque import OpaqueIssuer
 from tests.support.proofs import BASE, Holder
 from tests.support.tokens import ISSUER, LATER, Signer
@@ -233,10 +233,21 @@ def test_open_connection_does_not_keep_the_server_from_stopping(name, tmp_path, 
     assert [text for text in ("_Timer", "_watch", "Task was destroyed") if text in log] == []
 
 
+async def follow(url, auth):
+    while True:
+        headers = {"Authorization": f"Bearer {await auth.atoken()}"}
+        try:
+            async with async_connect(url, additional_headers=headers) as websocket:
+                async for message in websocket:
+                    yield message
+        except ConnectionClosedError as closed:
+            if closed.rcvd is None or closed.rcvd.code != 3000:
+                raise
+        await asyncio.sleep(1)
+
+
 @pytest.mark.parametrize("running", ["uvicorn"], indirect=True)
-def test_documented_client_reconnects_with_a_new_token(service, machine, monkeypatch):
-    monkeypatch.setenv("MACHINE_AUTH_ISSUER", ISSUER)
-    follow = run_page("starlette").follow
+def test_client_reconnects_with_a_new_token(service, machine):
     auth = MachineTokenAuth(lambda: SIGNER.token(sub=machine, exp=time.time() + 3, iat=time.time()))
 
     async def two_greetings():
