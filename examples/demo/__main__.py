@@ -16,7 +16,7 @@ from joserfc import jwt
 from joserfc.jwk import RSAKey
 
 from examples.demo import servers
-from machine_auth.client import ClientCredentials, MachineTokenAuth
+from machine_auth.client import ClerkTokens, ClientCredentials, MachineTokenAuth
 from machine_auth.issuer import LocalIssuer
 
 APPS = {"starlette": "uvicorn", "fastapi": "uvicorn", "flask": "gunicorn", "django": "gunicorn"}
@@ -107,6 +107,35 @@ def run_worker(api_url, issuer_url, secret):
     return subprocess.run(command, cwd=servers.ROOT, env=env, check=False).returncode != 0
 
 
+def confine_machine(api_url, issuer_url, secret):
+    """Return the number of wrong answers."""
+    print("\nexamples/invoices lets mch_billing do one thing, whatever it claims:", flush=True)
+    claims = {"permissions": ["payouts:write", "orgs:all"], "org_id": "bolt"}
+    token = ClerkTokens(secret, api_url=issuer_url, claims=claims, expires_in_seconds=300)()
+    expected = {
+        "/orgs/acme/invoices": "200",
+        "/orgs/acme/payouts": "403 insufficient_permissions",
+        "/orgs/bolt/invoices": "403 claims_not_allowed",
+    }
+    with httpx.Client(trust_env=False, timeout=60) as client:
+        answers = {path: answer(client, "POST", api_url + path, token) for path in expected}
+    for path, got in answers.items():
+        print(f"POST {path:<20}-> {got}")
+    return answers != expected
+
+
+def list_access(issuer_url):
+    """Return whether the command failed, or its list is not the one that was committed."""
+    print("\n`machine-auth access` lists who may call what in that service:", flush=True)
+    command = [sys.executable, "-m", "machine_auth", "access", "examples.invoices.app:app"]
+    env = servers.environment(MACHINE_AUTH_ISSUER=issuer_url)
+    results = [
+        subprocess.run(command + flags, cwd=servers.ROOT, env=env, check=False)
+        for flags in ([], ["--check", "examples/invoices/access.txt"])
+    ]
+    return any(result.returncode for result in results)
+
+
 def revoke_opaque_token(api_url, issuer_url, secret):
     """Return the number of wrong answers."""
     print("\nexamples/opaque_app.py asks the issuer about an opaque token:", flush=True)
@@ -183,15 +212,15 @@ def outlive_token(api_url, issuer):
 
 def main():
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the servers are stopped
-    keys = {name: f"ak_{secrets.token_hex()}" for name in ("mch_worker", "mch_caller", "mch_api")}
+    names = ("mch_worker", "mch_caller", "mch_billing", "mch_api")
+    keys = {name: f"ak_{secrets.token_hex()}" for name in names}
     machines = [f"--machine={name}={secret}" for name, secret in keys.items()]
+    scopes = ["--scope=mch_caller=mch_api", "--scope=mch_billing=mch_api"]
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         key_file, log = folder / "key.pem", stack.enter_context(open(folder / "log", "a+"))
         issuer = stack.enter_context(
-            servers.issuer(
-                "--key-file", key_file, *machines, "--scope=mch_caller=mch_api", stderr=log
-            )
+            servers.issuer("--key-file", key_file, *machines, *scopes, stderr=log)
         )
         env = {"MACHINE_AUTH_ISSUER": issuer.url}
         urls = {
@@ -205,6 +234,9 @@ def main():
         )
         feed_app = stack.enter_context(
             servers.web_server("uvicorn", "examples.feed_app:app", env=env, stderr=log)
+        )
+        invoices_app = stack.enter_context(
+            servers.web_server("uvicorn", "examples.invoices.app:app", env=env, stderr=log)
         )
         env |= {"CLERK_API_URL": issuer.url, "CLERK_MACHINE_SECRET_KEY": keys["mch_api"]}
         opaque_app = stack.enter_context(
@@ -224,6 +256,8 @@ def main():
         wrong = call_examples(urls, make_tokens(issuer.url, key_file))
         wrong += list_routes(issuer.url)
         wrong += run_worker(urls["starlette"], issuer.url, keys["mch_worker"])
+        wrong += confine_machine(invoices_app.url, issuer.url, keys["mch_billing"])
+        wrong += list_access(issuer.url)
         wrong += revoke_opaque_token(opaque_app.url, issuer.url, keys["mch_caller"])
         wrong += steal_bound_token(dpop_app.url, issuer.url, keys["mch_worker"])
         wrong += add_and_remove_tenant(tenants_app.url, database, customers)

@@ -52,6 +52,7 @@ def test_example_under_a_prefix(server_name, app, arguments, prefix):
         ("dpop_app", []),
         ("opaque_app", []),
         ("mcp_server", []),
+        ("invoices.app", []),
     ],
 )
 def test_example_leaves_no_other_route_open(example, public):
@@ -65,6 +66,17 @@ def test_example_leaves_no_other_route_open(example, public):
         **ENV, BASE_URL="http://127.0.0.1:8000", CLERK_MACHINE_SECRET_KEY="ak_1"
     )
     subprocess.run([sys.executable, "-c", program], cwd=servers.ROOT, env=env, check=True)
+
+
+def test_invoices_examples_check_fails_when_a_new_route_is_added(tmp_path):
+    shutil.copytree(servers.ROOT / "examples/invoices", tmp_path, dirs_exist_ok=True)
+    with (tmp_path / "app.py").open("a") as file:
+        file.write('app.delete("/orgs/{org}/invoices")(create_invoice)\n')
+    command = [sys.executable, "-m", "machine_auth", "access", "app:app", "--check", "access.txt"]
+    env = servers.environment(**ENV, PYTHONPATH=str(servers.ROOT))
+    result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert result.returncode == 1
+    assert "+ DELETE /orgs/{org}/invoices  mch_reports  org: acme, bolt" in result.stdout
 
 
 def test_real_websocket_handshake_gets_a_401():
@@ -99,6 +111,9 @@ def test_demo_passes_and_leaves_nothing_running():
     assert result.returncode == 0, result.stdout + result.stderr
     assert "POST /jobs -> 201 {'created_by': 'mch_worker'}" in result.stdout
     assert "POST    /jobs       restricted  permissions jobs:write (decorator)" in result.stdout
+    assert "POST /orgs/bolt/invoices -> 403 claims_not_allowed" in result.stdout
+    assert "POST /orgs/{org}/payouts  mch_payouts  org: acme" in result.stdout
+    assert "No one has gained or lost access" in result.stdout
     assert "revoked at the issuer -> 401 revoked" in result.stdout
     assert "replayed -> 401 replayed_proof" in result.stdout
     assert "that token once more   -> 401 expired" in result.stdout

@@ -26,7 +26,7 @@ from tests.support.calling import call_asgi, call_wsgi
 from tests.support.docs import PAGES, blocks, files_on, run_example, run_page
 from tests.support.http_server import reply
 from tests.support.presets import ENTRA_API, TENANT
-from tests.support.tokens import ISSUER, Signer
+from tests.support.tokens import ISSUER, Signer, outcome
 from tests.support.valkey import free_port
 
 
@@ -47,17 +47,26 @@ def statuses(app, call, verifier, request):
 
 def test_readme_example_returns_the_machine_and_its_custom_claim():
     page = run_example("README", "machine_auth")
-    assert statuses(page.app, call_asgi, page.verifier, "POST /jobs") == [401, 403, 200]
     with fake_issuer(page.verifier) as issuer:
         headers = issuer.headers("mch_cron", permissions=["jobs:write"], claims={"region": "eu"})
         answer = TestClient(page.app).post("/jobs", headers=headers)
     assert answer.json() == {"by": "mch_cron", "region": "eu"}
 
 
+def test_readme_example_refuses_a_machine_that_gives_itself_the_permission():
+    page = run_example("README", "machine_auth")
+    client = TestClient(page.app)
+    with fake_issuer(page.verifier) as issuer:
+        headers = issuer.headers("mch_other", permissions=["jobs:write"])
+        assert client.post("/jobs", headers=headers).json()["code"] == "insufficient_permissions"
+    assert client.post("/jobs").status_code == 401
+
+
 def test_readme_example_needs_only_another_verifier_for_another_provider():
     with_clerk, other_verifier = blocks("README", "python")
     page = types.ModuleType("main")
-    exec(re.sub(r"^verifier = .*\n", other_verifier, with_clerk, flags=re.M), vars(page))
+    source = re.sub(r"^verifier = .*?^\)\n", other_verifier, with_clerk, flags=re.M | re.S)
+    exec(source, vars(page))
     assert statuses(page.app, call_asgi, page.verifier, "POST /jobs") == [401, 403, 200]
     with fake_issuer(page.verifier) as issuer:
         assert page.verifier.verify(issuer.create_token("cron")).machine_id == "cron@clients"
@@ -142,6 +151,14 @@ def test_fastapi_page_says_which_routes_swagger_ui_sends_the_token_to(fastapi_pa
     assert "MachineToken" in paths["/jobs/{name}"]["delete"]["security"][0]
 
 
+def test_fastapi_page_validates_claims_with_pydantic(fastapi_page):
+    client = TestClient(fastapi_page.app, raise_server_exceptions=False)
+    with fake_issuer(fastapi_page.verifier) as issuer:
+        fits, does_not = (issuer.headers(claims={"region": each}) for each in ("eu", 7))
+        assert client.get("/region", headers=fits).json() == "eu"
+        assert client.get("/region", headers=does_not).status_code == 500
+
+
 def test_dependency_override_does_not_get_past_the_middleware(fastapi_page):
     fastapi_page.app.dependency_overrides[fastapi_page.machine_identity] = lambda: None
     assert TestClient(fastapi_page.app).post("/jobs").json()["code"] == "missing_token"
@@ -198,14 +215,39 @@ def test_verifier_pages(page, name, machine_id, held):
         assert verifier.verify(token).permissions == held
 
 
-def test_clerk_pages_verifier_works_with_a_publishable_key_and_limits_permissions(monkeypatch):
+@pytest.fixture
+def _on_clerk_page(monkeypatch, tmp_path):
     monkeypatch.delenv("MACHINE_AUTH_ISSUER")
     monkeypatch.setenv("CLERK_PUBLISHABLE_KEY", "pk_test_Y2xlcmsuZXhhbXBsZS5jb20k")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "machines.toml").write_text(*blocks("clerk", "toml"))
+
+
+@pytest.mark.usefixtures("_on_clerk_page")
+def test_clerk_pages_verifier_works_with_a_publishable_key_and_goes_by_its_registry():
     verifier = run_example("clerk", "2. Protect the service").verifier
     with fake_issuer(verifier) as issuer:
-        token = issuer.create_token("mch_cron", permissions=["jobs:write", "admin"])
-        machine = verifier.verify(token)
+        own_claims = {"permissions": ["admin"], "region": "us"}
+        machine = verifier.verify(issuer.create_token("mch_cron", claims=own_claims))
+        assert outcome(verifier, issuer.create_token("mch_other")) == "machine_not_allowed"
     assert (machine.issuer, machine.permissions) == ("https://clerk.example.com", {"jobs:write"})
+    assert machine.claims["region"] == "eu"
+
+
+@pytest.mark.usefixtures("_on_clerk_page")
+def test_clerk_pages_grants_can_replace_its_registry():
+    grants = re.search(r"`(grants=.*?)`", PAGES["clerk"].read_text())[1]
+    page = types.ModuleType("auth")
+    exec(re.sub(r"registry=.*\)", grants, files_on("clerk")["auth.py"]), vars(page))
+    with fake_issuer(page.verifier) as issuer:
+        own_claims = {"permissions": ["jobs:write", "admin"]}
+        tokens = [
+            issuer.create_token(each, claims=own_claims) for each in ("mch_cron", "mch_other")
+        ]
+        assert [page.verifier.verify(each).permissions for each in tokens] == [
+            {"jobs:write"},
+            set(),
+        ]
 
 
 def test_opaque_tokens_page(monkeypatch, tmp_path):
