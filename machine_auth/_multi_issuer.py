@@ -297,7 +297,7 @@ class _Router(Rebuilt, ForkSafe):
 
     def add_advice(self, error: AuthError, token: RawToken) -> None:
         """Say that a refused value is no API key, if it might have been meant as any issuer's."""
-        if self._has_registry and token.unverified_issuer() is None:
+        if self._has_registry and not token.is_jwt():
             registries = (engine.trust.registry for engine in self._engines.values())
             if any(registry is not None and registry.has_keys for registry in registries):
                 hints.add_that_it_is_no_key(error)

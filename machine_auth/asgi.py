@@ -24,6 +24,7 @@ from machine_auth._http.decision import Decision, DecisionReporter
 from machine_auth._http.decorators import refuse_as_dependency
 from machine_auth._http.marks import requirements_of
 from machine_auth._http.metadata import ResourceMetadata
+from machine_auth._http.paths import below_root
 from machine_auth._http.possession import Bindings
 from machine_auth._http.refusal import PreparedResponse, vary_header
 from machine_auth._http.request import HeaderName, RequestView
@@ -256,6 +257,9 @@ class _ASGIRequestView(RequestView):
 
     def method(self) -> str:
         return str(self._scope.get("method", "GET")) if self._scope["type"] == "http" else "GET"
+
+    def path(self) -> str:
+        return below_root(self._scope["path"], self._scope.get("root_path") or "")
 
     def paths(self) -> tuple[str, ...]:
         return self._rule_paths.routed(self._scope["path"], self._scope.get("root_path") or "")

@@ -149,8 +149,8 @@ class _WSGIRequestView(RequestView):
     def method(self) -> str:
         return str(self._environ.get("REQUEST_METHOD", "GET"))
 
-    def paths(self) -> tuple[str, ...]:
-        return (get_path_info(self._environ),)
+    def path(self) -> str:
+        return get_path_info(self._environ)
 
     def paths_for_rules(self) -> tuple[str, ...]:
         path = get_path_info(self._environ)

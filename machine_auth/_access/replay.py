@@ -259,8 +259,8 @@ class _ReplayedRequest(RequestView):
     def method(self) -> str:
         return self._method
 
-    def paths(self) -> tuple[str, ...]:
-        return (self._path,)
+    def path(self) -> str:
+        return self._path
 
     def paths_for_rules(self) -> tuple[str, ...]:
         paths = self.paths()

@@ -277,7 +277,7 @@ class Engine:
             # DRF may show this identity to `check`, which must never see a token's owned claims.
             if (identity := error._machine_auth_identity) is not None:
                 error._machine_auth_identity = registry.apply_to_refused(identity)
-            elif registry.has_keys and token.unverified_issuer() is None:
+            elif registry.has_keys and not token.is_jwt():
                 hints.add_that_it_is_no_key(error)
             raise
         return replace(

@@ -258,7 +258,7 @@ class Authenticator:
         self, request: RequestView, scheme: str, identity: MachineIdentity
     ) -> AuthState:
         """A verified machine may go on, unless it fails a rule that covers the path."""
-        state = AuthState(self.responder, request.method(), request.paths()[0], scheme, identity)
+        state = AuthState(self.responder, request.method(), request.path(), scheme, identity)
         if self.metadata and self.metadata.is_requested_by(request):
             state.document = self.metadata.response()
         elif self.rule_set.rules:
@@ -273,7 +273,7 @@ class Authenticator:
         """Anyone else is rejected, unless the path needs no token and no rule covers it."""
         failure = failure.with_traceback(None)  # its frames hold the token
         state = functools.partial(
-            AuthState, self.responder, request.method(), request.paths()[0], scheme, None, failure
+            AuthState, self.responder, request.method(), request.path(), scheme, None, failure
         )
         if self.metadata and self.metadata.is_requested_by(request):
             return state(document=self.metadata.response())

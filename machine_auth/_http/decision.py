@@ -133,7 +133,7 @@ async def _shielded(work: Coroutine[Any, Any, None]) -> None:
 def _decision_in(state: AuthState | None, view: RequestView) -> Decision:
     if state is None:
         return Decision(
-            identity=None, error=None, refused=False, method=view.method(), path=view.paths()[0]
+            identity=None, error=None, refused=False, method=view.method(), path=view.path()
         )
     error = state.answered_with or state.failure
     if error is not None:

@@ -48,6 +48,13 @@ class ExcludedPaths:
         return path in self._exact or (path.startswith(self._prefixes) and not has_dots(path))
 
 
+def below_root(path: str, root_path: str) -> str:
+    """Cut an ASGI scope's `root_path` off its `path`. Not every server puts it in front."""
+    if root_path and (path == root_path or path.startswith(root_path + "/")):
+        return path[len(root_path) :]
+    return path
+
+
 def has_dots(path: str) -> bool:
     """Tell whether a path may have a `.` or `..` segment.
 

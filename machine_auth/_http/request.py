@@ -45,8 +45,12 @@ class RequestView(ABC):
         """Return the method. That of a WebSocket handshake is GET."""
 
     @abstractmethod
+    def path(self) -> str:
+        """Return the path below any mount prefix."""
+
     def paths(self) -> tuple[str, ...]:
-        """Return the path below any mount prefix. Where routers disagree on it, return each."""
+        """Return `path`, and then any other that a router would make of it."""
+        return (self.path(),)
 
     @abstractmethod
     def paths_for_rules(self) -> tuple[str, ...]:
@@ -58,7 +62,7 @@ class RequestView(ABC):
 
     def path_for_proof(self) -> str:
         """Return the path that a DPoP proof must name. No other variant of it will do."""
-        return self.paths()[0]
+        return self.path()
 
     @abstractmethod
     def connection(self) -> MutableMapping[str, Any]:

@@ -8,7 +8,7 @@ import sys
 
 from machine_auth._common.imported import is_instance
 from machine_auth._http.marks import attributes_of
-from machine_auth._http.paths import path_variants
+from machine_auth._http.paths import below_root, path_variants
 from machine_auth._routing.django import DJANGO_APP, format_suffix_of, primary_paths
 from machine_auth._routing.mounts import MountPoint, mounts_in, with_uncut_prefixes
 from machine_auth._routing.root_path import RootCut, RootCuts
@@ -40,14 +40,13 @@ class RulePaths:
 
     def routed(self, path: str, root_path: str) -> tuple[str, ...]:
         """Return the path by the specification, and then any that Litestar would make of it."""
-        if not root_path:
-            return (path,)
-        if path == root_path or path.startswith(root_path + "/"):
-            return (path[len(root_path) :],)
+        usual = below_root(path, root_path)
+        if not root_path or usual != path:
+            return (usual,)
         before, _, after = path.partition(root_path)
         if before not in ("", path) and self._root_cuts.widest_for(path) is RootCut.ANYWHERE:
             return path, "/" + after.lstrip("/")
-        return (path,)  # not every server puts the root in front
+        return (path,)
 
     def for_request(self, path: str, root_path: str) -> tuple[str, ...]:
         """Return every path that rules must cover, for a scope's `path` and `root_path`."""

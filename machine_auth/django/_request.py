@@ -27,8 +27,8 @@ class DjangoRequestView(RequestView):
     def method(self) -> str:
         return str(self._request.method)
 
-    def paths(self) -> tuple[str, ...]:
-        return (self._request.path_info,)
+    def path(self) -> str:
+        return self._request.path_info
 
     def paths_for_rules(self) -> tuple[str, ...]:
         path, urlconf = self._request.path_info, getattr(self._request, "urlconf", None)

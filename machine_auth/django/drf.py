@@ -72,7 +72,8 @@ class MachineAuthentication(BaseAuthentication):
 
     A request without a bearer token goes on to the next authentication class. So does a person's
     bearer token or an unknown API key, if `REQUIRED` is False or the path is excluded. On a path
-    that a rule covers, no later class is tried.
+    that a rule covers, no later class is tried. With `API_KEY_HEADER = "Authorization"`, a person's
+    value in that header is treated as a bearer token is, until the registry has first been loaded.
 
     A token is not a machine's if it has another issuer or algorithm, if it is not a JWT and the
     issuer does not confirm it as an opaque token, or if it is a person's token from your own

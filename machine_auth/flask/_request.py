@@ -28,8 +28,8 @@ class FlaskRequestView(RequestView):
     def method(self) -> str:
         return self._request.method
 
-    def paths(self) -> tuple[str, ...]:
-        return (self._request.path,)
+    def path(self) -> str:
+        return self._request.path
 
     def paths_for_rules(self) -> tuple[str, ...]:
         return path_variants(self.paths())

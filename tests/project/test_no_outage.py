@@ -1,4 +1,4 @@
-"""Takes the least-privilege guide's own files through every step, while the callers keep calling."""
+"""Takes the least-privilege guide's files through every step, while the callers keep calling."""
 
 import contextlib
 import json
