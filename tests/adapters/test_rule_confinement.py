@@ -142,7 +142,6 @@ SEGMENTS = [
         ([True, None, 7.0, ["acme"], {"acme": 1}, ""], []),
         *((each, []) for each in (ABSENT, None, True, 7.0, "", [], {"acme": 1}, "acme 7")),
     ],
-    ids=repr,
 )
 def test_segment_must_equal_the_claim_or_an_item_of_it(ask, value, allowed):
     answers = {each: ask([ORG_RULE], f"/orgs/{each}/jobs", org_id=value) for each in SEGMENTS}
@@ -158,7 +157,6 @@ def test_segment_must_equal_the_claim_or_an_item_of_it(ask, value, allowed):
         ({Number.SEVEN, -7}, ["7", "-7"]),
         *((each, []) for each in (True, None, range(9), {"acme": 1}, b"acme", uuid.UUID(int=7))),
     ],
-    ids=repr,
 )
 def test_segment_must_equal_the_functions_answer_or_an_item_of_it(ask, value, allowed):
     rules, segments = by_function(lambda machine: value), [*SEGMENTS, "7" * 5000]
