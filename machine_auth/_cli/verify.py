@@ -13,7 +13,7 @@ from machine_auth._cli.importing import import_object
 from machine_auth._common.errors import AuthError, ConfigurationError, UnavailableError
 from machine_auth._common.text import one_line
 from machine_auth._common.times import is_time
-from machine_auth._core.identity import MachineIdentity
+from machine_auth._core.identity import MachineIdentity, is_from_api_key
 from machine_auth._core.issuers import Issuers
 from machine_auth._core.parsing import DEFAULT_MAX_TOKEN_SIZE, unverified_claims
 from machine_auth._core.permission_hints import reasons_for_withheld
@@ -69,7 +69,9 @@ def run(args: argparse.Namespace) -> Exit:
     try:
         identity = verifier.verify(token)
         # An opaque token cannot be decoded, so its claims are those that the issuer reported.
-        claims = claims or identity._machine_auth_all_claims()
+        # An API key may look like a JWT, but no one has checked what it says.
+        if not claims or is_from_api_key(identity):
+            claims = identity._machine_auth_all_claims()
         if isinstance(identity, MachineIdentity):  # The app's own `verify` may return another kind.
             machine = _machine_from(identity, Issuers.of(verifier))
     except AuthError as refusal:

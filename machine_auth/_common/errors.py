@@ -83,6 +83,8 @@ class AuthError(MachineAuthError):
     _machine_auth_subject: str | None = None  # its subject, if it is too malformed for an identity
     # The machine to name in logs. It is set only for a listed key or a machine's well-signed token.
     _machine_auth_machine: Any = None
+    # The user's `check` has raised it, and may raise it again, so we leave its hint as it is.
+    _machine_auth_is_from_check = False
 
     def __init__(self, code: str, hint: str) -> None:
         super().__init__(code, hint)

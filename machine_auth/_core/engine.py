@@ -294,7 +294,8 @@ class Engine:
             if self.check is not None:
                 apply_custom_check(self.check, identity)
         except AuthError as error:
-            error.hint += ", which is not in the registry"
+            if not error._machine_auth_is_from_check:
+                error.hint += ", which is not in the registry"
             raise
         except Exception:  # It may read a claim that only a listed machine has.
             raise refusal from None
@@ -332,7 +333,11 @@ class Engine:
 
 def apply_custom_check(check: Callable[[MachineIdentity], bool], identity: MachineIdentity) -> None:
     """Run the `check` option. Its answer is never cached, and only True passes."""
-    answer: object = check(identity)
+    try:
+        answer: object = check(identity)
+    except AuthError as error:
+        error._machine_auth_is_from_check = True
+        raise
     if answer is not True:
         if inspect.iscoroutine(answer):
             answer.close()

@@ -21,7 +21,7 @@ def machine(identity: MachineIdentity) -> str:
 def name_machine(error: AuthError, identity: MachineIdentity) -> None:
     """Record whose credential was refused, and say so in the hint unless that is the user's own."""
     error._machine_auth_machine = identity
-    if error.code != "forbidden" and machine(identity) not in error.hint:
+    if not error._machine_auth_is_from_check and machine(identity) not in error.hint:
         error.hint = f"{machine(identity)}: {error.hint}"
 
 

@@ -96,11 +96,10 @@ class RefusalLog(Rebuilt):
             window = self._windows[error.code] = _Window(now)
         if not window.take_line(machine):
             return
-        notes = ""
-        if method:
-            sender = "" if machine is None else hints.machine(machine)
-            from_sender = "" if sender in error.hint else f" from {sender}"
-            notes += f" [{quoted(f'{method} {path}')}{from_sender}]"
+        about = [quoted(f"{method} {path}")] if method else []
+        if machine is not None and (sender := hints.machine(machine)) not in str(error.hint):
+            about.append(f"from {sender}")
+        notes = f" [{' '.join(about)}]" if about else ""
         if unlogged:
             notes += f" ({unlogged} earlier ones were not logged)"
         # Requests without a token are the background noise of any public address.

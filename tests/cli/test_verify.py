@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.command import machine_auth, usage_error
 from tests.support.http_server import reply
-from tests.support.registries import KEY, usual_machines, write_list
+from tests.support.registries import KEY, keys, usual_machines, write_list
 from tests.support.tokens import ISSUER, Signer
 
 SIGNER = Signer()
@@ -149,6 +149,15 @@ def test_api_key_shows_all_of_its_entry_and_is_not_echoed():
     }
     out = machine_auth("verify", KEY).out
     assert (KEY in out, "ignored" in out) == (False, False)
+
+
+@configured
+def test_api_key_that_looks_like_a_jwt_does_not_show_its_own_claims(monkeypatch, tmp_path):
+    key = Signer("stranger").token(sub="root", permissions=["admin"])
+    path = write_list(tmp_path / "machines.toml", {"legacy": {"api_keys": keys(key)}})
+    monkeypatch.setenv("MACHINE_AUTH_REGISTRY", str(path))
+    claims = json.loads(machine_auth("verify", "--json", key).out)["claims"]
+    assert (claims["sub"], claims.get("permissions") or []) == ("legacy", [])
 
 
 @configured

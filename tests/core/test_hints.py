@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from machine_auth import AuthError, ForbiddenError, MultiIssuerVerifier, Tenants
+from machine_auth import AuthError, ForbiddenError, InvalidTokenError, MultiIssuerVerifier, Tenants
 from machine_auth.introspection import OAuthIntrospection
 from tests.support.http_server import reply
 from tests.support.registries import KEY, Table
@@ -90,3 +90,17 @@ def test_error_that_check_raises_for_every_machine_keeps_its_hint(signer):
     verifier = signer.verifier(check=check)
     hints = [refusal(verifier, signer.token(sub=each)).hint for each in ("mch_a", "mch_b")]
     assert hints == ["closed today"] * 2
+
+
+@pytest.mark.parametrize("has_registry", [False, True])
+@pytest.mark.parametrize("hint", ["suspended", None])
+def test_any_error_of_checks_own_is_left_as_it_is(signer, has_registry, hint):
+    shared = InvalidTokenError("revoked", hint)
+
+    def check(machine):
+        raise shared
+
+    registry = Table({"mch_listed": {}}).registry() if has_registry else None
+    verifier = signer.verifier(check=check, registry=registry)
+    for machine_id in ("mch_listed", "mch_unlisted"):
+        assert refusal(verifier, signer.token(sub=machine_id)).hint == hint
