@@ -70,6 +70,10 @@ _OTHER_PREFIX = (
     "the verifier's RedisRevocations has another prefix, so it does not see what `machine-auth "
     "revoke` stores under this one"
 )
+_OTHER_CLAIMS = (
+    "the registry that is given in code does not own those claims, so a token can set them: pass "
+    "them to MachineRegistry as claims="
+)
 SHARED_REGISTRY = (
     f"{_REGISTRY} is one issuer's list, and another could mint the ids in it: for each other "
     "issuer or tenant, give from_env a registry of its own, or registry=None"
@@ -127,6 +131,8 @@ def complete(given: dict[str, Any]) -> dict[str, Any]:
     if _means_none(found.get("permissions_claim", "")):
         found["permissions_claim"] = None
     if "registry" not in given and (registry := _registry()):
+        if "issuer" in given and _named_issuer() not in (None, given["issuer"]):
+            raise ConfigurationError(SHARED_REGISTRY)
         found["registry"] = registry
         _registries_from_variable.add(registry)
     if "max_lifetime" not in given and (value := from_environment(_MAX_LIFETIME)):
@@ -164,10 +170,8 @@ def note_options_in_code(given: Mapping[str, Any]) -> None:
     for variable, names in _OPTIONS_OF.items():
         if any(name in given for name in names):
             for name, value in _spellings_of(variable):
-                # `machine-auth revoke` goes by the variable, so the two must agree.
-                store = given.get("revocations") if variable == _REDIS_PREFIX else None
-                if store is not None and not _may_have_prefix(store, value):
-                    logger.warning("%s is set, but %s", quoted(name), _OTHER_PREFIX)
+                if conflict := _conflict_with_code(variable, value, given):
+                    logger.warning("%s is set, but %s", quoted(name), conflict)
                 _accounted_for.add(normalised_name(name))
 
 
@@ -190,6 +194,20 @@ def warn_of_idle_variables(engines: Collection[Engine]) -> None:
 def has_registry_from_variable(engine: Engine) -> bool:
     """Tell whether `from_env` made the registry, as it would for any issuer that it was given."""
     return _given_to(engine, "registry") in _registries_from_variable
+
+
+def _conflict_with_code(variable: str, value: str, given: Mapping[str, Any]) -> str | None:
+    """Two variables only qualify an option, so the code may lack what they ask for by mistake."""
+    store, registry = given.get("revocations"), given.get("registry")
+    if variable == _REDIS_PREFIX and store is not None and not _may_have_prefix(store, value):
+        return _OTHER_PREFIX
+    # Beside the variable for a path, the claims are those of that file, for another verifier.
+    if variable == _REGISTRY_CLAIMS and not _spellings_of(_REGISTRY):
+        owned: Collection[str] = ()
+        if isinstance(registry, MachineRegistry):
+            owned = registry._machine_auth_source.options.claims
+        return None if set(_items_in(value)).issubset(owned) else _OTHER_CLAIMS
+    return None
 
 
 def _spellings_of(variable: str) -> list[tuple[str, str]]:
@@ -225,8 +243,11 @@ def _registry() -> MachineRegistry | None:
         if claims is not None:  # Callers could write the very claims that were meant to be safe.
             raise ConfigurationError(f"{_REGISTRY_CLAIMS} is set, but {_REGISTRY} is not")
         return None
+    names = _items_in(claims or "")
+    if any(re.search(r"""[\s;\[\]"']""", name) for name in names):
+        raise ConfigurationError(f"{_REGISTRY_CLAIMS} must be names with commas between them")
     try:
-        return MachineRegistry(path, claims=_items_in(claims or ""))
+        return MachineRegistry(path, claims=names)
     except ConfigurationError as error:
         raise ConfigurationError(f"{_REGISTRY}: {error}") from None
 
@@ -274,8 +295,12 @@ def _warn_of_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return grants
 
 
+def _named_issuer() -> str | None:
+    return from_environment(_ISSUER) or clerk.issuer_from_environment()
+
+
 def _issuer() -> str:
-    if issuer := from_environment(_ISSUER) or clerk.issuer_from_environment():
+    if issuer := _named_issuer():
         return issuer
     raise ConfigurationError("no issuer is set: set MACHINE_AUTH_ISSUER or CLERK_PUBLISHABLE_KEY")
 

@@ -223,9 +223,15 @@ class TestEnvironment:
         assert (identity.permissions, identity.claims) == ({"read", "write"}, {"org": "acme"})
         assert caplog.records == []
 
-    def test_variable_serves_only_one_issuer(self):
+    def test_variable_serves_only_the_issuer_that_the_environment_names(self):
+        assert Verifier.from_env(issuer=ISSUER).verify(Signer().token()).claims == {"org": "acme"}
+        with pytest.raises(ConfigurationError, match="REGISTRY is one issuer's list"):
+            Verifier.from_env(issuer="https://partner.test")
+
+    def test_variable_serves_only_one_of_the_issuers_in_code(self, monkeypatch):
+        monkeypatch.delenv("MACHINE_AUTH_ISSUER")
         partner = Signer(issuer="https://partner.test")
-        ours, theirs = Verifier.from_env(), Verifier.from_env(issuer=partner.issuer)
+        ours, theirs = Verifier.from_env(issuer=ISSUER), Verifier.from_env(issuer=partner.issuer)
         with pytest.raises(ConfigurationError, match="REGISTRY is one issuer's list"):
             MultiIssuerVerifier(ours, theirs)
         MultiIssuerVerifier(ours, Verifier.from_env(issuer=partner.issuer, registry=None))
@@ -237,6 +243,20 @@ class TestEnvironment:
         monkeypatch.delenv("MACHINE_AUTH_REGISTRY")
         with pytest.raises(ConfigurationError, match="but MACHINE_AUTH_REGISTRY is not"):
             Verifier.from_env()
+
+    @pytest.mark.parametrize("value", ["org tier", "org;tier", '["org", "tier"]'])
+    def test_claims_with_another_separator_stop_the_start(self, monkeypatch, value):
+        monkeypatch.setenv("MACHINE_AUTH_REGISTRY_CLAIMS", value)
+        with pytest.raises(ConfigurationError, match="CLAIMS must be names with commas"):
+            Verifier.from_env()
+
+    @pytest.mark.parametrize(("owned", "warnings"), [(["org"], 1), (["org", "tier"], 0)])
+    def test_claims_that_a_registry_in_code_lacks_draw_a_warning(
+        self, monkeypatch, caplog, owned, warnings
+    ):
+        monkeypatch.delenv("MACHINE_AUTH_REGISTRY")
+        Verifier.from_env(registry=Table({}).registry(claims=owned))
+        assert caplog.text.count("does not own those claims") == warnings
 
     def test_bad_file_names_the_variable(self, monkeypatch):
         monkeypatch.delenv("MACHINE_AUTH_REGISTRY_CLAIMS")
