@@ -135,7 +135,7 @@ class ReverifiedConnection:
 
     async def _open(self, kind: _ConnectionKind, message: Message) -> None:
         await self._server_send(message)  # Nothing can be closed before it is open.
-        if not self._has_app_returned:
+        if self._admissions and not self._has_app_returned:
             self._timer = _Timer(functools.partial(self._watch, kind))
 
     async def _send_while_watched(self, message: Message) -> None:

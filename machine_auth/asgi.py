@@ -98,7 +98,8 @@ class MachineAuthMiddleware:
     If after five seconds it has neither received the disconnect nor had a `send` fail, it is
     cancelled, and that is logged. A response is aborted only once the app has returned, and the
     server may log that as an error. Around a Django app, the rules, decorators and DRF permissions
-    of Django's adapter are applied again too.
+    of Django's adapter are applied again too. So are those of an ASGI middleware further in, but
+    not those of one further out, so give the option to the outermost.
     """
 
     # Pickles of earlier versions lack these.
@@ -174,11 +175,8 @@ class MachineAuthMiddleware:
             _attach(state, scope)
             app = self.app
             interval, all_streams = self.__reverify_every, self.__reverify_all_streams
-            if (
-                interval
-                and state.identity is not None
-                and (all_streams or may_be_long_lived(scope))
-            ):
+            # A request without an identity is watched too, since a later middleware may find one.
+            if interval and (all_streams or may_be_long_lived(scope)):
                 watched = ReverifiedConnection(
                     app, scope, receive, send, interval=interval, all_streams=all_streams
                 )

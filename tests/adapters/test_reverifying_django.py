@@ -17,6 +17,7 @@ from machine_auth.django import requires_permissions
 from machine_auth.django.drf import MachineAuthentication, has_permissions
 from tests.support.apps import DJANGO_MIDDLEWARE, urlconf
 from tests.support.calling import call_asgi
+from tests.support.registries import KEY, Table
 from tests.support.tenants import Customers, issuer_of
 
 
@@ -78,6 +79,32 @@ def test_stream_ends_when_it_loses_what_was_required_and_no_sooner(clock, requir
         answer = call_asgi(app, "GET", "/feed", [("Authorization", f"Bearer {token}")], "")
     assert answer.body == b"data: a\n\n" * 2
     assert verifier.stats().refusals == {"insufficient_permissions": 1}
+
+
+def test_stream_ends_if_only_djangos_middleware_has_read_the_credential(signer):
+    table = Table()
+    registry = table.registry(claims="org")
+    verifier = signer.verifier(registry=registry)
+
+    async def events():
+        yield "data: a\n\n"
+        del table.machines["legacy"]
+        await registry.arefresh()
+        await asyncio.sleep(10)
+        yield "data: too late\n\n"
+
+    async def feed(request):
+        return StreamingHttpResponse(events(), content_type="text/event-stream")
+
+    with override_settings(
+        ROOT_URLCONF=urlconf([("/feed", feed)]),
+        MIDDLEWARE=[DJANGO_MIDDLEWARE],
+        MACHINE_AUTH={"VERIFIER": verifier, "API_KEY_HEADER": "X-API-Key"},
+    ):
+        app = MachineAuthMiddleware(Handler(), verifier, required=False, reverify_every=0.005)
+        answer = call_asgi(app, "GET", "/feed", [("X-API-Key", KEY)], "")
+    assert answer.body == b"data: a\n\n"
+    assert verifier.stats().refusals == {"unknown_api_key": 1}
 
 
 def sync_only(get_response):
