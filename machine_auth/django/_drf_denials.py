@@ -46,6 +46,7 @@ class Denials:
         self.shortfalls: list[Shortfall] = []
         self._view = view
         self._state = state
+        self._is_asking_again = False
         self._raised: tuple[APIException, AuthError] | None = None  # the latest
         self._deny_as_usual, self._handle_as_usual = view.permission_denied, view.handle_exception
         view.permission_denied = self._permission_denied
@@ -60,7 +61,7 @@ class Denials:
 
     def _permission_denied(self, request: Request, *args: Any, **kwargs: Any) -> None:
         if not self._is_plainly_a_question(request):
-            if self.shortfalls and (cause := self._cause_of_denial(request, args, kwargs)):
+            if self.shortfalls and (cause := self._find_cause(request, args, kwargs)):
                 self._state.responder.add_advice(cause.error, cause.machine)
                 raise self._refusal(cause.error)
             if self.failure is not None and not request.successful_authenticator:
@@ -68,9 +69,13 @@ class Denials:
         self._deny_as_usual(request, *args, **kwargs)
 
     def _is_plainly_a_question(self, request: Request) -> bool:
-        """Code that asks about another method, or for a form, may catch only DRF's own errors."""
+        """Code that asks about another method, or for a form, may catch only DRF's own errors.
+
+        Our own search for a cause is a question too, and a class may deny from within it.
+        """
         is_answered = isinstance(vars(self._view).get("response"), HttpResponseBase)
-        return is_answered or request.method != plain_request(request).method
+        is_other_method = request.method != plain_request(request).method
+        return self._is_asking_again or is_answered or is_other_method
 
     def _refusal(self, error: AuthError) -> APIException:
         state = self._state
@@ -85,6 +90,17 @@ class Denials:
             return self._handle_as_usual(exception)
         add_other_headers(self._view, self._state.refuse(self._raised[1]))
         return unreported(self._handle_as_usual(exception))
+
+    def _find_cause(
+        self, request: Request, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Shortfall | None:
+        self._is_asking_again = True
+        try:
+            return self._cause_of_denial(request, args, kwargs)
+        except APIException:  # A class has denied the request by itself, so it is the cause.
+            return None
+        finally:
+            self._is_asking_again = False
 
     def _cause_of_denial(
         self, request: Request, args: tuple[Any, ...], kwargs: dict[str, Any]

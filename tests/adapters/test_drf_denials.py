@@ -139,6 +139,24 @@ def test_view_that_denies_by_itself(call, classes, expected):
     assert outcome(call(Denying.as_view(permission_classes=classes))) == expected
 
 
+class ChecksObjectEarly(BasePermission):
+    def has_permission(self, request, view):
+        view.check_object_permissions(request, "job")
+        return True
+
+
+class DeniesByItself(BasePermission):
+    def has_permission(self, request, view):
+        view.permission_denied(request, message="Staff only.")
+
+
+@pytest.mark.parametrize(
+    "classes", [[ADMIN | WRITE, ChecksObjectEarly, NotOwner], [ADMIN | DeniesByItself]]
+)
+def test_denial_from_within_another_class_is_that_classs(call, classes):
+    assert outcome(call(Job.as_view(permission_classes=classes))) == DRFS
+
+
 class ByMethod(Job):
     post = Job.get
 
