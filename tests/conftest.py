@@ -1,3 +1,4 @@
+import contextlib
 import os
 import socket
 
@@ -64,6 +65,12 @@ def clock():
 @pytest.fixture
 def signer(clock):
     return Signer(clock=clock)
+
+
+@pytest.fixture
+def stack():
+    with contextlib.ExitStack() as made:
+        yield made
 
 
 @pytest.fixture

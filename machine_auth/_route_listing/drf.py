@@ -78,7 +78,8 @@ def view_routes(view: Any, location: Location) -> Iterator[Route]:
     users = _condition_with_other_classes(others) if ours and not is_overridden else None
 
     handlers = _handlers(view)
-    for method, handler in handlers.items():
+
+    def route_for(method: str, handler: Any, options: Route | None = None) -> Route:
         conditions = decorators_on(view, view.cls.dispatch, handler)
         if _overrides(view.cls, _PERMISSION_HOOKS):
             conditions.append(Condition(UNKNOWN_CALLERS, "the view's own code", _SOURCE))
@@ -86,14 +87,20 @@ def view_routes(view: Any, location: Location) -> Iterator[Route]:
             for permission in _option(view, "permission_classes"):
                 conditions.append(_condition_of(permission, method, users))
         is_function = view.cls.__qualname__ == "WrappedAPIView"
-        yield Route(
+        return Route(
             location,
             method,
             name_of(handler if is_function else view.cls),
             tuple(conditions),
             is_implied=is_implied(method, handlers),
             has_drf_class=bool(ours) and not is_overridden,
+            automatic_options=options,
         )
+
+    has_options = "options" in _option(view, "http_method_names") and "OPTIONS" not in handlers
+    options = route_for("OPTIONS", view.cls.options) if has_options else None
+    for method, handler in handlers.items():
+        yield route_for(method, handler, options)
 
 
 def conditions_in_use(view: Any, method: str) -> list[Condition]:

@@ -263,6 +263,7 @@ class Route:
     is_implied: whether this is a HEAD that the framework answers with the code for GET.
     has_drf_class: whether the view lists `MachineAuthentication`, which refuses a bad token.
     is_listed: False for what only tells us that a middleware or a path is in use.
+    automatic_options: the OPTIONS that DRF adds to the view. It runs the view's `get_object`.
     error: why the app cannot serve this at all, such as a URLconf that cannot be imported.
     """
 
@@ -275,6 +276,7 @@ class Route:
     is_implied: bool = False
     has_drf_class: bool = False
     is_listed: bool = True
+    automatic_options: "Route | None" = None
     error: str | None = None
 
 

@@ -131,6 +131,11 @@ class RouteTable:
         """Those of all the middlewares that were found."""
         return list(self._options)
 
+    def automatic_options_rows(self) -> list[Row]:
+        """Return a row for the OPTIONS that DRF adds to each confined view. They are not listed."""
+        routes = (row.route.automatic_options for row in self.rows if row.confined_by)
+        return list(dict.fromkeys(self._row_for(route) for route in routes if route))
+
     def problems(self) -> list[str]:
         """Return everything that is wrong with the app."""
         problems = [*self.errors, *self.misplaced(self.routes)]

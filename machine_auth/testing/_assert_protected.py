@@ -28,6 +28,7 @@ def assert_protected(
     Once a rule's `path_claims` confine a name, such as `org`, it fails for each route that has a
     parameter of that name, unless that is a whole segment that a rule confines for the route's
     method. That rule may call the segment something else, if it has the same claim or function.
+    It cannot see the parameters of an app that is listed as one route, such as Falcon's or Quart's.
 
     app: the ASGI or WSGI app. In Django, pass `get_wsgi_application()`.
     public: the routes that are meant to need no token. Each entry is a path as `machine-auth
@@ -109,7 +110,8 @@ def _declared_findings(
             for condition in row.route.conditions
             for text in condition.void
         ]
-        if not _is_listed(row.full_path, unconfined):
+    for row in (*table.rows, *table.automatic_options_rows()):
+        if not _is_listed(row.full_path, public + unconfined):
             findings += [
                 f"{row.method} {row.full_path} has the parameter {name}, which no rule confines "
                 "there. Give it a whole segment and a rule's path_claims, or list it in unconfined"

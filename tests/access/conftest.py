@@ -1,14 +1,6 @@
-import contextlib
-
 import pytest
 
 from tests.support.registries import KEY, Table, keys
-
-
-@pytest.fixture
-def stack():
-    with contextlib.ExitStack() as entered:
-        yield entered
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import pytest
 from django.http import HttpResponse
 from django.urls import include, path, re_path
 from django.utils.translation import gettext_lazy
+from rest_framework.views import APIView
 from starlette.applications import Starlette
 from starlette.responses import Response
 from starlette.routing import Host, Mount, Route, WebSocketRoute
@@ -12,7 +13,7 @@ from starlette.routing import Host, Mount, Route, WebSocketRoute
 from machine_auth import MachineRegistry, Rule, asgi, wsgi
 from machine_auth.flask import MachineAuth, requires_claims, requires_permissions
 from machine_auth.testing import assert_protected
-from tests.support.route_tables import run_routes, table_of
+from tests.support.route_tables import django_site, run_routes, table_of
 from tests.support.tenants import Customers, issuer_of
 
 BY_CLAIM = {"path_claims": {"org": "org_id"}}
@@ -98,7 +99,7 @@ def test_table_shows_what_each_route_is_confined_by(verifier):
     assert search["confined_by"] == [by_claim | {"literal": "search"}]
     assert (teams["confined_by"][0]["claim"], teams["confined_by"][0]["partial"]) == (None, True)
     assert (exports["unconfined"], "confined_by" in exports) == (["org"], False)
-    assert health.keys() == {"method", "path", "view", "access", "requires"}
+    assert health.keys() == {"method", "path", "view", "access", "requires", "requirements"}
 
 
 @pytest.mark.parametrize(
@@ -332,3 +333,15 @@ def test_probe_tests_a_websocket_under_a_rule_for_get(verifier):
         starlette_app(verifier, [WebSocketRoute("/orgs/{org}", feed)], rules), probe=True
     )
     assert len(asked) == 2  # to choose the path, and for the handshake
+
+
+def test_options_that_drf_adds_must_be_confined_too(stack, verifier):
+    view = type("View", (APIView,), {"get": django_page}).as_view()
+
+    def site(*methods):
+        rules = [Rule("/orgs/{org}/*", methods=each, **BY_CLAIM) for each in methods]
+        return django_site(stack, [path("orgs/<org>/jobs", view)], verifier, rules=rules)
+
+    [finding] = findings(site("GET"))
+    assert finding.startswith("- OPTIONS /orgs/<org>/jobs has the parameter org")
+    assert_protected(site(["GET", "OPTIONS"]))

@@ -86,6 +86,7 @@ def test_access_goes_by_every_path_that_the_pattern_matches(verifier, route, opt
 def test_rule_for_part_of_a_mount_says_which_part(verifier):
     rules = [Rule("/files/*", methods="POST", permissions="write"), Rule("/files/a", machines="m")]
     (row,) = table_of(starlette_app(verifier, Mount("/files", other_app), rules=rules))["routes"]
+    assert [each["partial"] for each in row.pop("requirements")] == [True, True]
     assert row == {
         "method": "*",
         "path": "/files/*",

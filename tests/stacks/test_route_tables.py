@@ -1,6 +1,5 @@
 """The route table of apps that use extensions: what it lists, and that it raises no false alarm."""
 
-import contextlib
 import functools
 import json
 import subprocess
@@ -140,12 +139,6 @@ def test_strawberrys_router_is_listed(signer):
     assert access_of(app) == {
         f"{each} /graphql": "machine" for each in ("GET", "POST", "WEBSOCKET")
     }
-
-
-@pytest.fixture
-def stack():
-    with contextlib.ExitStack() as made:
-        yield made
 
 
 def test_decorator_above_one_ninja_route_is_a_system_check_error_too(stack, signer):
