@@ -45,6 +45,15 @@ class Refusal(NamedTuple):
     error: str
 
 
+class Undecided(NamedTuple):
+    """A group of calls that cannot be decided. The route is None if no known one takes them."""
+
+    route: tuple[str, str] | None  # its method and its path
+
+
+_Verdict = Refusal | Undecided | Outcome
+
+
 @dataclass(slots=True)
 class KeyUse:
     """How often a machine has sent an API key, and when it last did."""
@@ -57,16 +66,17 @@ class Replay:
     """Takes calls one at a time, and keeps only totals."""
 
     def __init__(self, table: RouteTable, machines: Mapping[Authenticator, Machines]) -> None:
-        self.calls = self.decided = self.undecided = 0
+        self.calls = self.decided = self.refused_at_the_time = 0
         self.first: str | None = None
         self.last: str | None = None
         self.refused: Counter[Refusal] = Counter()
+        self.undecided: Counter[Undecided] = Counter()
         self.api_keys: dict[MachineKey, KeyUse] = defaultdict(KeyUse)
         self.logged_names: dict[MachineKey, str] = {}  # of machines that are no longer listed
         self.listed = {key: it for each in machines.values() for key, it in each.listed.items()}
         self._table, self._machines = table, machines
         self._matcher = RouteMatcher(table)
-        self._verdicts: dict[object, Refusal | Outcome] = {}
+        self._verdicts: dict[object, _Verdict] = {}
         self._needed: dict[MachineKey, set[str]] = {}  # of each listed machine that has called
         fixed = {issuer: None for each in machines.values() for issuer in each.issuers.fixed}
         self._fixed_issuers = list(fixed) or [""]
@@ -84,11 +94,12 @@ class Replay:
             use.calls += 1
             use.last = max(use.last or "", time or "") or None
         if call.was_refused:
+            self.refused_at_the_time += 1
             self._note_caller(call)
             return
         verdict = self._verdict_on(call)
-        if verdict is UNDECIDED:
-            self.undecided += 1
+        if isinstance(verdict, Undecided):
+            self.undecided[verdict] += 1
             return
         self.decided += 1
         if isinstance(verdict, Refusal):
@@ -129,7 +140,7 @@ class Replay:
             elif call.name is not None and len(self.logged_names) < _MAX_REFUSAL_GROUPS:
                 self.logged_names[key] = call.name
 
-    def _verdict_on(self, call: Call) -> Refusal | Outcome:
+    def _verdict_on(self, call: Call) -> _Verdict:
         """Replay a call, unless one like it has been replayed."""
         match = self._matcher.match(call.method, call.path)
         path = match.significant_part_of(call.path)
@@ -143,19 +154,21 @@ class Replay:
                 self._verdicts[kind] = verdict
         return verdict
 
-    def _replay(self, call: Call, destinations: tuple[Destination, ...]) -> Refusal | Outcome:
+    def _replay(self, call: Call, destinations: tuple[Destination, ...]) -> _Verdict:
         keys = self._possible_machines(call) if call.error is None else []
         outcomes = [
             self._outcome_at(destination, call, key)
             for destination in destinations
             for key in keys or _ANONYMOUS
         ]
-        if outcomes and all(each is ALLOWED for each in outcomes):
+        if not outcomes:
+            return Undecided(None)
+        if all(each is ALLOWED for each in outcomes):
             return ALLOWED
-        if outcomes and all(each.error is not None for each in outcomes):
-            route = destinations[0].row.full_path
-            return Refusal(next(iter(keys), None), call.method, route, str(outcomes[0].error))
-        return UNDECIDED
+        row, key = destinations[0].row, next(iter(keys), None)
+        if all(each.error is not None for each in outcomes):
+            return Refusal(key, call.method, row.full_path, str(outcomes[0].error))
+        return Undecided((row.method, row.full_path))
 
     def _outcome_at(self, destination: Destination, call: Call, key: MachineKey | None) -> Outcome:
         row, location = destination.row, destination.row.route.location

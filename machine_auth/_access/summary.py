@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from machine_auth._access.machines import MachineKey
-from machine_auth._access.replay import Refusal, Replay
+from machine_auth._access.replay import Refusal, Replay, Undecided
 from machine_auth._access.stored import machine_shown, word
 
 _ADVICE = {
@@ -46,7 +46,7 @@ class Summary:
                 self._id_of(key): {"calls": use.calls, "last": use.last}
                 for key, use in sorted(replay.api_keys.items())
             },
-            "undecided": replay.undecided,
+            "undecided": replay.undecided.total(),
         }
 
     def as_text(self) -> Iterator[str]:
@@ -54,14 +54,14 @@ class Summary:
         replay, unseen = self._replay, self._replay.unseen_machines()
         period = f", from {word(replay.first)} to {word(str(replay.last))}" if replay.first else ""
         yield f"Read {_calls(replay.calls)}{period}."
-        if replay.undecided:
-            yield (
-                f"Could not decide {_calls(replay.undecided)}: no known route takes them, several "
-                "disagree, or your own code decides."
-            )
+        if replay.refused_at_the_time:
+            yield f"Skipped {_calls(replay.refused_at_the_time)} that the service refused then."
         unused = replay.unused_permissions()
         sections = {
             "Would now be refused": [self._refusal_as_text(*each) for each in self._refused],
+            "Could not be decided": [
+                _undecided_as_text(*each) for each in replay.undecided.most_common()
+            ],
             "Sent an API key": [
                 f"{self._shown(key)}  {_calls(use.calls)}"
                 + (f", the last at {word(use.last)}" if use.last else "")
@@ -87,17 +87,24 @@ class Summary:
             for error in errors:
                 yield f"  {error}: {_ADVICE.get(error, 'Undo the change, or change the caller.')}"
             return
-        if not replay.decided:
+        if not replay.calls:
             yield (
                 "No call could be decided. Give the middleware on_decision=log_decision, and pass "
-                "the uncompressed log of this app's machine_auth.decisions logger."
+                "the uncompressed log of this app's machine_auth.decisions logger, at level INFO."
             )
+            return
+        if any(each.route for each in replay.undecided):
+            yield "Check the undecided routes yourself: your own code decides, or routes overlap."
+        if not replay.decided:
+            yield "No call could be decided. Is this the log of this app, and of calls that passed?"
             return
         yield "No call that could be decided would now be refused."
         if replay.api_keys:
             yield "Keep each API key until its callers send tokens."
         if has_unused:
             yield "Before you remove what no call needed, think of jobs that seldom run."
+        if replay.unseen_machines():
+            yield "The entry of a machine that made no call has not been tried."
 
     def _refusal_as_json(self, refusal: Refusal, calls: int) -> dict[str, Any]:
         return {
@@ -124,6 +131,11 @@ class Summary:
         name = self._replay.logged_names.get(key) if listed is None else listed.identity.name
         shown = machine_shown(key.machine_id, None if name == key.machine_id else name)
         return f"{shown} from {word(key.issuer)}" if self._names_issuers else shown
+
+
+def _undecided_as_text(undecided: Undecided, calls: int) -> str:
+    route = " ".join(map(word, undecided.route)) if undecided.route else "no known route"
+    return f"{route}  {_calls(calls)}"
 
 
 def _calls(count: int) -> str:

@@ -60,9 +60,10 @@ def run(args: argparse.Namespace) -> Exit:
 
 
 def _import_app(command: str, name: str, *, is_factory: bool) -> Any:
+    example = "myapp.main:app, or myapp.main:create_app --factory"
     try:
         app = import_object(
-            name, argument=command, example="myapp.main:app", is_factory=lambda _: is_factory
+            name, argument=command, example=example, is_factory=lambda _: is_factory
         )
     except SystemExit:
         raise ConfigurationError(f"{command}: loading {name} raised SystemExit") from None

@@ -134,11 +134,14 @@ def test_text_has_names_and_ends_with_what_to_do(table, verifier):
     assert (code, out) == (
         1,
         r"""Read 8 calls, from 2027-01-01T00:00:00Z to 2027-01-05T00:00:00Z.
-Could not decide 1 call: no known route takes them, several disagree, or your own code decides.
+Skipped 1 call that the service refused then.
 
 Would now be refused:
   mch_bill (billing-cron)  GET /orgs/{org}/invoices  claims_not_allowed  1 call
   "mch_gone\n" (old\x1b[2J job)  POST /payouts  not_a_machine  1 call
+
+Could not be decided:
+  no known route  1 call
 
 Sent an API key:
   legacy  2 calls, the last at 2027-01-04T00:00:00Z
@@ -161,7 +164,7 @@ Made no call:
     [
         ([], 2, "on_decision=log_decision"),
         (CALLS[-2:], 2, "No call could be"),
-        (CALLS, 0, "seldom"),
+        (CALLS, 0, "has not been tried"),
     ],
 )
 def test_log_with_no_call_that_can_be_decided_exits_2(verifier, lines, code, advice):
@@ -273,8 +276,15 @@ def test_rules_apply_where_drfs_own_classes_decide(stack, verifier):
     assert verdicts(app, *(call("GET", *each) for each in expected)) == list(expected.values())
 
 
+def test_text_names_the_routes_where_the_apps_own_code_decides(stack, verifier):
+    app = django_site(stack, [path("own", drf_view(type("Own", (BasePermission,), {})))], verifier)
+    code, out, _ = run_access(app, "--calls", "-", stdin=call("GET", "/own", "mch_pay").encode())
+    assert (code, "Could not be decided:\n  GET /own  1 call\n" in out) == (2, True)
+    assert ("your own code decides" in out, "log_decision" in out) == (True, False)
+
+
 def drf_view(permission):
-    cls = type("View", (APIView,), {"get": lambda *_, **__: Response()})
+    cls = type("View", (APIView,), {"get": lambda *_, **__: Response({})})
     return cls.as_view(
         authentication_classes=[MachineAuthentication], permission_classes=[permission]
     )
