@@ -16,10 +16,11 @@ logging.basicConfig(level=logging.INFO)  # for log_decision
 
 registry = MachineRegistry(Path(__file__).with_name("machines.toml"), claims=["org_id"])
 verifier = Verifier.from_env(audience="mch_api", registry=registry, permissions_claim=None)
+WRITES = ["POST", "PUT", "PATCH", "DELETE"]
 rules = [
     Rule("/orgs/{org}/*", path_claims={"org": "org_id"}, exempt_permission="orgs:all"),
     Rule("/orgs/{org}/invoices/*", methods="GET", permissions="invoices:read"),
-    Rule("/orgs/{org}/invoices/*", methods="POST", permissions="invoices:write"),
+    Rule("/orgs/{org}/invoices/*", methods=WRITES, permissions="invoices:write"),
     Rule("/orgs/{org}/payouts/*", permissions="payouts:write"),
 ]
 

@@ -114,14 +114,14 @@ def test_clerk_guide_prints_what_it_shows_and_never_calls_clerk(framework, tmp_p
 
 
 def without_block_for(framework, page):
-    page, removed = re.subn(rf"^In {framework}.*?write:\n\n```.*?```$", "", page, flags=re.M | re.S)
+    page, removed = re.subn(rf"^In {framework}, .*?:\n\n```.*?```$", "", page, flags=re.M | re.S)
     assert removed == 1
     return page
 
 
 def test_least_privilege_guide_prints_what_it_shows_and_ends_as_the_example(tmp_path):
     page = without_installation("least-privilege")
-    page = without_block_for("Flask, use", without_block_for("Django with DRF", page))
+    page = without_block_for("Flask", without_block_for("Django with DRF", page))
     assert_prints_what_it_shows(page, tmp_path)
     for name in ("machines.toml", "access.txt"):
         saved = (tmp_path / name).read_text().removeprefix(f"# {name}\n")
@@ -130,7 +130,7 @@ def test_least_privilege_guide_prints_what_it_shows_and_ends_as_the_example(tmp_
 
 @pytest.mark.parametrize(
     ("framework", "other", "routes"),
-    [("Flask", "Django with DRF", FLASK_ROUTES), ("Django with DRF", "Flask, use", DRF_ROUTES)],
+    [("Flask", "Django with DRF", FLASK_ROUTES), ("Django with DRF", "Flask", DRF_ROUTES)],
     ids=["Flask", "DRF"],
 )
 def test_least_privilege_guide_in_another_framework(framework, other, routes, tmp_path):
