@@ -42,4 +42,4 @@ def bound_request(jwks_url, figures):
     bare = timed(lambda _: verify(signature, message, scheme), range(300))
     run = Rounds({"dpop": requests, "bare": bare}, ROUNDS)
     print(f"A bare ES256 check takes {run.median('bare') * 1e6:.1f} µs.")
-    figures.duration("DPoP request, beside a bare check of its proof", run, "dpop")
+    figures.duration("DPoP request, beside the check of its proof's signature", run, "dpop")
