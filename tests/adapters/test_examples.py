@@ -71,12 +71,12 @@ def test_example_leaves_no_other_route_open(example, public):
 def test_invoices_examples_check_fails_when_a_new_route_is_added(tmp_path):
     shutil.copytree(servers.ROOT / "examples/invoices", tmp_path, dirs_exist_ok=True)
     with (tmp_path / "app.py").open("a") as file:
-        file.write('app.delete("/orgs/{org}/invoices")(create_invoice)\n')
+        file.write('app.delete("/orgs/{org}/users")(create_invoice)\n')
     command = [sys.executable, "-m", "machine_auth", "access", "app:app", "--check", "access.txt"]
     env = servers.environment(**ENV, PYTHONPATH=str(servers.ROOT))
     result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
     assert result.returncode == 1
-    assert "+ DELETE /orgs/{org}/invoices  mch_reports  org: acme, bolt" in result.stdout
+    assert "+ DELETE /orgs/{org}/users  mch_reports  org: acme, bolt" in result.stdout
 
 
 def test_real_websocket_handshake_gets_a_401():
