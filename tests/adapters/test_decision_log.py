@@ -171,6 +171,11 @@ def test_where_only_check_knows_people_only_a_listed_machine_is_named(signer, lo
     assert checked == ["ann", "job", "legacy"]
 
 
+def test_subject_that_check_takes_for_a_person_is_not_named(signer, log):
+    ask(signer.verifier(subject_prefixes="id_", check=lambda _: False), signer.token(sub="id_ann"))
+    assert log.take_caller() == (*NOBODY, "not_a_machine")
+
+
 def test_views_error_about_another_token_does_not_name_that_tokens_machine(service, signer, log):
     verifier = signer.verifier()
     service.start(verifier, required=False, on_decision=log_decision)

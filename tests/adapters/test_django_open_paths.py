@@ -325,6 +325,40 @@ def test_machine_must_meet_the_whole_of_one_way_in(site, call, view, permissions
         assert call("/", permissions=held.split()) == (MACHINE if held in admitted else 403)
 
 
+def test_method_that_the_view_has_no_handler_for_makes_no_user(site, call):
+    site([path("", Api.as_view(permission_classes=[IsAuthenticated]))])
+    assert call("/", "options") == 403
+
+
+def test_machines_permissions_do_not_count_for_another_classs_user(site, call):
+    class ByCookie(SessionAuthentication):
+        def authenticate(self, request):
+            return ROOT, None
+
+    view = ChoosesPermissions.as_view(authentication_classes=[ByCookie], permission_classes=[READ])
+    site([path("", view)])
+    assert call("/", permissions="read") == 403
+
+
+def other_urlconf(get_response):
+    router = routers.DefaultRouter()
+    router.register("notes", Notes, basename="note")
+    urls = types.ModuleType("other_urls")
+    urls.urlpatterns = router.urls
+
+    def middleware(request):
+        request.urlconf = urls
+        return get_response(request)
+
+    return middleware
+
+
+@pytest.mark.parametrize(("excluded", "answer"), [("/notes/", 403), ("/other", MACHINE)])
+def test_format_suffix_goes_by_the_requests_own_urlconf(site, call, excluded, answer):
+    site([], [f"{__name__}.other_urlconf", DJANGO_MIDDLEWARE], REQUIRED=True, EXCLUDE=excluded)
+    assert call("/notes.json") == answer
+
+
 def test_view_may_use_our_class_to_choose_its_permissions(site, call):
     class Chooses(Api):
         def get_permissions(self):

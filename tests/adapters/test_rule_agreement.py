@@ -7,12 +7,20 @@ import socket
 from urllib.parse import urlsplit
 
 import pytest
+from django.http import HttpResponse
+from django.urls import path
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from rest_framework.urlpatterns import format_suffix_patterns
+from starlette.applications import Starlette
+from starlette.responses import Response
+from starlette.routing import Mount, Route
 from werkzeug.datastructures import Headers
 from werkzeug.test import create_environ, run_wsgi_app
 
 from examples.demo import servers
+from machine_auth import Rule
+from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.testing import assert_protected
 from tests.support.calling import messages_from, scope_for
 from tests.support.confined_apps import (
@@ -24,6 +32,7 @@ from tests.support.confined_apps import (
     PATHS,
     org_in,
 )
+from tests.support.route_tables import django_site
 from tests.support.tokens import LATER, Signer
 
 EXAMPLES = int(os.environ.get("PATH_EXAMPLES", "100"))  # for each app; ask for more by hand
@@ -134,6 +143,40 @@ def test_format_suffix_that_the_route_confirms_is_no_part_of_the_value(site):
     assert get(b"/orgs/acme.json", "/pre") == (200, "acme")
     assert get(b"/numbered/7.json") == (200, "7")
     assert get(b"/eu/teams/acme.json") == (403, None)
+
+
+@pytest.fixture
+def with_suffixes(stack):
+    """Return a verifier and rules, and a Django site with them whose routes take a suffix."""
+    verifier = SIGNER.verifier(subject_prefixes="svc_")
+    rules = [Rule("/orgs/{org}/*", path_claims={"org": "org_id"})]
+    routes = [
+        path(each, lambda *_, **__: HttpResponse()) for each in ("orgs/<org>", "orgs/<org>/a")
+    ]
+    patterns = format_suffix_patterns(routes)[::-1]
+    return verifier, rules, django_site(stack, patterns, verifier, rules=rules)
+
+
+def test_format_suffix_is_removed_only_from_the_last_segment(with_suffixes):
+    *_, app = with_suffixes
+    targets = (b"/orgs/acme.json", b"/orgs/acme/a.json", b"/orgs/acme.json/a.json")
+    assert [over_wsgi(app, each, "", True)[0] for each in targets] == [200, 200, 403]
+
+
+def test_urlconf_confirms_no_suffix_for_another_frameworks_app(with_suffixes):
+    verifier, rules, _ = with_suffixes
+    app = MachineAuthMiddleware(Response(), verifier, rules=rules)
+    targets = (b"/orgs/acme", b"/orgs/acme.json")
+    assert [over_asgi(app, each, "", True)[0] for each in targets] == [200, 403]
+
+
+def test_rule_covers_the_view_that_two_mounts_lead_to_if_neither_cuts_its_prefix():
+    inner = Mount("/v1", routes=[Route("/v1/admin", Response())])
+    app = Starlette(routes=[Mount("/v1", routes=[inner])])
+    verifier = SIGNER.verifier(subject_prefixes="svc_")
+    for rules, status in [([], 200), ([Rule("/v1/v1/v1/admin", permissions="admin")], 403)]:
+        protected = MachineAuthMiddleware(app, verifier, rules=rules)
+        assert over_asgi(protected, b"/v1/admin", "/pre", False)[0] == status
 
 
 def sent_raw(url, target):

@@ -495,9 +495,21 @@ def test_root_path_in_the_middle_is_left_alone_for_django():
             clear_script_prefix()
 
 
+def unknown_router_in_front_of_starlette():
+    router = PassesOn(starlette_with())
+    router.routes = []
+    return router
+
+
+class MatchesInItsOwnWay(Mount):
+    """We cannot tell from its path which requests it takes."""
+
+
 @pytest.mark.parametrize(
     "build",
     [
+        unknown_router_in_front_of_starlette,
+        lambda: starlette_with(MatchesInItsOwnWay("/metrics", litestar_for_any_path())),
         litestar_for_any_path,
         lambda: ignore_the_path,
         lambda: PassesOn(litestar_for_any_path()),

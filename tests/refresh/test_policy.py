@@ -126,3 +126,24 @@ def test_demands_wait_for_the_cooldown_and_for_the_backoff(policy):
     policy.take_step(policy.step_on_demand(5), 5, TIME_LIMIT)
     fail(policy, 5, retry_after=60)
     assert [policy.grant_demand(now) for now in (64, 65)] == [False, True]
+
+
+def test_load_that_began_before_a_required_reload_does_not_count_as_it(policy):
+    request(policy, 80)
+    attempt = policy.attempt
+    policy.require_reload()
+    policy.succeeded(attempt, 81, lifetime=100)
+    assert (attempt.should_retry, policy.next_step(81)) == (True, Step.LOAD_AND_WAIT)
+
+
+@pytest.mark.parametrize(
+    ("now", "is_reload_required", "may_stop"),
+    [(100, False, True), (100, True, False), (1100, False, False)],
+)
+def test_request_stops_waiting_only_with_a_value_that_it_may_use(
+    policy, now, is_reload_required, may_stop
+):
+    if is_reload_required:
+        policy.require_reload()
+    request(policy, now)
+    assert policy.may_stop_waiting(now) is may_stop

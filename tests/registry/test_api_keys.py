@@ -1,10 +1,13 @@
 """API keys in a verifier, alone and among other issuers, and `machine-auth hash-key`."""
 
 import asyncio
+import os
 import pickle
 import threading
+import time
 import tomllib
 from datetime import date
+from unittest import mock
 
 import pytest
 
@@ -36,6 +39,15 @@ def test_key_is_its_machine_with_all_of_its_entry(table, signer):
     assert KEY.encode() not in pickle.dumps(identity)
 
 
+@pytest.fixture
+def _far_from_utc():
+    with mock.patch.dict(os.environ, TZ="HST10"):
+        time.tzset()
+        yield
+    time.tzset()
+
+
+@pytest.mark.usefixtures("_far_from_utc")
 def test_keys_overlap_in_a_rotation_and_one_ends_with_its_day(table, signer, clock):
     table.machines["legacy"]["api_keys"] = keys(KEY, until=date(2027, 1, 15)) + keys(OTHER_KEY)
     verifier = signer.verifier(registry=table.registry(ttl=1e6), leeway=60, max_lifetime=60)

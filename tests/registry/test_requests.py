@@ -172,6 +172,14 @@ class TestDRF:
         assert get("Token root") == get("Bearer root") == (200, "root")
         assert get(KEY) == get(f"Bearer {signer.token()}") == (503, "registry_unavailable")
 
+    def test_listed_key_is_not_passed_on_once_the_list_is_too_old(self, ask, table, signer, clock):
+        get = ask(signer.verifier(registry=table.registry(max_stale=10)))
+        assert get("Token root", KEY) == (200, "legacy")
+        table.go_down()
+        clock.advance(60)
+        assert get("Token root", KEY) == (503, "registry_unavailable")
+        assert get("Token root", OTHER_KEY) == (200, "root")
+
     def test_check_never_sees_the_owned_claims_of_a_refused_token(self, ask, table, signer):
         seen = []
         verifier = signer.verifier(

@@ -23,6 +23,7 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from examples.demo import servers
+from machine_auth import Rule
 from machine_auth.asgi import MachineAuthMiddleware
 from machine_auth.django import get_identity, requires_permissions
 from tests.support.apps import DJANGO_MIDDLEWARE
@@ -194,3 +195,11 @@ def test_root_path_within_an_excluded_path_is_cut_out_only_for_an_unknown_app(si
     # The router of Channels insists on the root path in front, unless another router came first.
     scope = scope_for("/public/api-docs", root_path="/api", path_remaining="public/api-docs")
     assert messages_from(app, scope, {"type": "http.request"})[0]["status"] == status
+
+
+def test_rule_covers_what_channels_makes_of_a_root_path_that_ends_within_a_segment(signer):
+    router = URLRouter([path("admin", Page.as_asgi())])
+    for rules, status in [([], 200), ([Rule("/admin")], 401)]:
+        app = MachineAuthMiddleware(router, signer.verifier(), required=False, rules=rules)
+        scope = scope_for("/apiadmin", root_path="/api")
+        assert messages_from(app, scope, {"type": "http.request"})[0]["status"] == status
