@@ -171,7 +171,8 @@ class Verifier:
         When a middleware or a `MachineTokenVerifier` is made, a warning names each variable that is
         misspelt, or that neither its verifier nor an earlier one applies. An option that you pass
         here replaces its variable without a warning, unless it is a Redis store whose prefix is not
-        `MACHINE_AUTH_REDIS_PREFIX`. Tenants' verifiers are not examined.
+        `MACHINE_AUTH_REDIS_PREFIX`, or a registry that lacks `MACHINE_AUTH_REGISTRY_CLAIMS`.
+        Tenants' verifiers are not examined.
         """
         return cls(**_environment.complete(options))
 
