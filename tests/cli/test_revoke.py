@@ -3,8 +3,9 @@ import json
 import pytest
 
 from tests.support.command import machine_auth, usage_error
+from tests.support.ports import free_port
 from tests.support.tokens import ABSENT, ISSUER, Signer
-from tests.support.valkey import Valkey, free_port
+from tests.support.valkey import Valkey
 
 SIGNER = Signer()
 

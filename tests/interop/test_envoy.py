@@ -22,9 +22,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from examples.demo import servers
 from machine_auth import wsgi
 from machine_auth.binding import ClientCertificate
+from tests.support.ports import free_port
 from tests.support.proofs import hash_of
 from tests.support.tokens import Signer
-from tests.support.valkey import free_port
 
 HEADER = "X-Forwarded-Client-Cert"
 AUTHORITY, SIGNER = trustme.CA(), Signer()

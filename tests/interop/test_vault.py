@@ -7,10 +7,10 @@ import pytest
 
 from machine_auth.client import MachineTokenAuth
 from tests.support.docs import run_page
+from tests.support.ports import free_port
 from tests.support.programs import needs_programs, started
 from tests.support.services import jobs_api
 from tests.support.tokens import outcome
-from tests.support.valkey import free_port
 
 pytestmark = needs_programs
 RECIPES = run_page("issuers")

@@ -11,8 +11,8 @@ from machine_auth import RemoteKeys
 from machine_auth.client import ClientCredentials, TokenRequestError
 from machine_auth.introspection import OAuthIntrospection
 from tests.support.http_server import Server, reply, stall
+from tests.support.ports import free_port
 from tests.support.tokens import ISSUER, outcome, refusal
-from tests.support.valkey import free_port
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ import trustme
 from machine_auth import ConfigurationError, RemoteKeys, Verifier, __version__
 from tests.support.clocks import library_threads, settle
 from tests.support.http_server import Server, drip, only_as, reply, stall
+from tests.support.ports import free_port
 from tests.support.tokens import ISSUER, Signer, outcome, refusal
-from tests.support.valkey import free_port
 
 MIB = 1024 * 1024
 SLOW = {

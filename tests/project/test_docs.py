@@ -25,9 +25,9 @@ from tests.client.test_client_assertions import certificate_for
 from tests.support.calling import call_asgi, call_wsgi
 from tests.support.docs import PAGES, blocks, files_on, run_example, run_page
 from tests.support.http_server import reply
+from tests.support.ports import free_port
 from tests.support.presets import ENTRA_API, TENANT
 from tests.support.tokens import ISSUER, Signer, outcome
-from tests.support.valkey import free_port
 
 
 @pytest.fixture(autouse=True)
@@ -379,9 +379,9 @@ def test_token_from_the_command_line_passes_an_app_and_the_verify_command(tmp_pa
         curl --retry 5 --retry-connrefused -H "Authorization: Bearer $TOKEN" 127.0.0.1:8000/whoami
         machine-auth verify "$TOKEN"
     """
-    port = free_port()  # in place of the default ones, which may be taken
-    script = script.replace("8765", str(port)).replace("8000", str(free_port()))
-    script = script.replace(" serve ", f" serve --port {port} ")
+    ports = {"8765": str(free_port()), "8000": str(free_port())}  # The default ones may be taken.
+    script = re.sub("|".join(ports), lambda port: ports[port[0]], script)
+    script = script.replace(" serve ", f" serve --port {ports['8765']} ")
     output = run_shell(script, tmp_path)
     assert '"claims":{"permissions":["jobs:read"],"region":"eu"}' in output
     assert "Verdict: accepted" in output

@@ -13,7 +13,7 @@ import pytest
 
 from examples.demo import servers
 from tests.support.docs import PAGES, blocks
-from tests.support.valkey import free_port
+from tests.support.ports import free_port
 
 STOP_SERVERS = "trap 'for job in $(jobs -p); do kill $job; done; wait' EXIT"
 FRAMEWORKS = ["Starlette", "Flask", "Django"]

@@ -11,9 +11,10 @@ from machine_auth.binding import DPoP
 from machine_auth.revocation import RedisRevocations, RevocationStoreError
 from tests.support.apps import Service
 from tests.support.clocks import eventually
+from tests.support.ports import free_port
 from tests.support.proofs import BASE, Holder
 from tests.support.tokens import LATER
-from tests.support.valkey import free_port, key, replicated
+from tests.support.valkey import key, replicated
 
 HOST = "primary.test"
 URL = f"redis://{HOST}"

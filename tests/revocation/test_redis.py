@@ -15,8 +15,8 @@ from tests.support.clocks import eventually, settle
 from tests.support.command import machine_auth
 from tests.support.fleet import fleet
 from tests.support.forks import in_child
+from tests.support.ports import free_port
 from tests.support.tokens import LATER, aoutcome, outcome, refusal
-from tests.support.valkey import free_port
 
 
 def test_under_traffic_a_revocation_arrives_in_about_a_second(verifier, token, operator, clock):

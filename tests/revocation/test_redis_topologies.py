@@ -10,8 +10,9 @@ from machine_auth import Verifier
 from machine_auth.revocation import RedisRevocations, RevocationStoreError
 from tests.support.clocks import eventually, settle
 from tests.support.command import machine_auth
+from tests.support.ports import free_port
 from tests.support.tokens import ISSUER, LATER, outcome, refusal
-from tests.support.valkey import cluster, fail_over, free_port, key, replicated, sentinel_of
+from tests.support.valkey import cluster, fail_over, key, replicated, sentinel_of
 
 
 def test_replica_counts_as_down_while_it_is_cut_off(tmp_path, signer, clock):

@@ -35,9 +35,9 @@ from machine_auth.revocation import RedisRevocations
 from machine_auth.starlette import MachineAuthMiddleware, requires_machine, requires_permissions
 from machine_auth.testing import assert_protected, fake_issuer
 from tests.support.apps import DJANGO_MIDDLEWARE
+from tests.support.ports import free_port
 from tests.support.presets import PRESETS
 from tests.support.tokens import ISSUER, outcome
-from tests.support.valkey import free_port
 
 WEAK_TOKEN = "with a token that does not meet its requirements"
 needs_read = requires_permissions("read")

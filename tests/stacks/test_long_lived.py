@@ -23,9 +23,10 @@ from machine_auth.client import MachineTokenAuth
 from machine_auth.revocation import RedisRevocations
 from tests.support.clocks import eventually
 from tests.support.opaque import OpaqueIssuer
+from tests.support.ports import free_port
 from tests.support.proofs import BASE, Holder
 from tests.support.tokens import ISSUER, LATER, Signer
-from tests.support.valkey import Valkey, free_port
+from tests.support.valkey import Valkey
 
 APP = "tests.stacks.long_lived_apps:app"
 SERVERS = {

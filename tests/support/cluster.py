@@ -9,9 +9,9 @@ import httpx
 
 from machine_auth.providers import _pod
 from tests.support.authorities import Authority
+from tests.support.ports import free_port
 from tests.support.programs import program, started
 from tests.support.tokens import Signer
-from tests.support.valkey import free_port
 
 
 class Cluster(contextlib.ExitStack):
