@@ -25,7 +25,7 @@ from tests.client.test_client_assertions import certificate_for
 from tests.support.calling import call_asgi, call_wsgi
 from tests.support.docs import PAGES, blocks, files_on, run_example, run_page
 from tests.support.http_server import reply
-from tests.support.ports import free_port
+from tests.support.ports import with_free_ports
 from tests.support.presets import ENTRA_API, TENANT
 from tests.support.tokens import ISSUER, Signer, outcome
 
@@ -267,8 +267,7 @@ def test_opaque_tokens_page(monkeypatch, tmp_path):
 
 def test_opaque_tokens_page_with_no_account(tmp_path):
     (script,) = blocks("opaque-tokens", "sh")
-    port = free_port()  # in place of the default one, which may be taken
-    script = script.replace("8765", str(port)).replace(" serve ", f" serve --port {port} ")
+    script = with_free_ports(script.replace(" serve ", " serve --port 8765 "))
     assert "Verdict: accepted" in run_shell(script, tmp_path)
 
 
@@ -372,17 +371,14 @@ def test_revocation_page(monkeypatch, valkey, tmp_path):
 
 def test_token_from_the_command_line_passes_an_app_and_the_verify_command(tmp_path):
     script = """
-        machine-auth serve &
+        machine-auth serve --port 8765 &
         export MACHINE_AUTH_ISSUER=http://127.0.0.1:8765
         uvicorn examples.starlette_app:app --port 8000 &
         TOKEN=$(machine-auth token mch_cron --permission jobs:read --claim region=eu)
         curl --retry 5 --retry-connrefused -H "Authorization: Bearer $TOKEN" 127.0.0.1:8000/whoami
         machine-auth verify "$TOKEN"
     """
-    ports = {"8765": str(free_port()), "8000": str(free_port())}  # The default ones may be taken.
-    script = re.sub("|".join(ports), lambda port: ports[port[0]], script)
-    script = script.replace(" serve ", f" serve --port {ports['8765']} ")
-    output = run_shell(script, tmp_path)
+    output = run_shell(with_free_ports(script), tmp_path)
     assert '"claims":{"permissions":["jobs:read"],"region":"eu"}' in output
     assert "Verdict: accepted" in output
 

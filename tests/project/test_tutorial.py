@@ -13,7 +13,7 @@ import pytest
 
 from examples.demo import servers
 from tests.support.docs import PAGES, blocks
-from tests.support.ports import free_port
+from tests.support.ports import with_free_ports
 
 STOP_SERVERS = "trap 'for job in $(jobs -p); do kill $job; done; wait' EXIT"
 FRAMEWORKS = ["Starlette", "Flask", "Django"]
@@ -76,9 +76,7 @@ def without_installation(name):
 
 
 def assert_prints_what_it_shows(page, folder):
-    ports = {"8765": str(free_port()), "8000": str(free_port())}
-    page = re.sub("|".join(ports), lambda port: ports[port[0]], page)
-    script, shown = script_and_outputs(page)
+    script, shown = script_and_outputs(with_free_ports(page))
 
     # A call to a real provider would come to this proxy, and go no further.
     with socket.create_server(("127.0.0.1", 0)) as proxy:

@@ -3,6 +3,7 @@
 import itertools
 import os
 import random
+import re
 import socket
 
 # A port that the kernel chose would be the kernel's to give out again as soon as we closed it, and
@@ -31,3 +32,9 @@ def free_port():
             continue
         return port
     raise RuntimeError(f"found no free port between {PORTS[0]} and {PORTS[-1]}")
+
+
+def with_free_ports(text):
+    """Replace the docs' ports for the issuer and the app, which may be taken on this host."""
+    ports = {"8765": str(free_port()), "8000": str(free_port())}
+    return re.sub("|".join(ports), lambda port: ports[port[0]], text)
